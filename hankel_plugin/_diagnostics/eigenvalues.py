@@ -1,0 +1,115 @@
+"""Lowest eigenvalues of the Hankel and Pick matrices, before and after the projection.
+
+Large matrices are cut to a principal submatrix. Its lowest eigenvalue is an upper bound on that of the
+whole, so a negative one proves that the data are not causal.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import _kernels
+from .._data import Array, LegendreData, TauData
+from .evidence import Evidence
+
+_HANKEL_ROWS = 64
+_PICK_ROWS = 32
+_LEAST_BLOCK_ROWS = 8
+
+
+def eigenvalue_fields(evidence: Evidence) -> dict[str, float]:
+    """The nine fields of `Diagnostics` on eigenvalues."""
+    found = {}
+    for name, (before, after) in (
+        ("hankel", _hankel_matrices(evidence, shift=0)),
+        ("shifted_hankel", _hankel_matrices(evidence, shift=1)),
+        ("pick", _pick_matrices(evidence)),
+    ):
+        raw, denoised = np.linalg.eigvalsh(before), np.linalg.eigvalsh(after)
+        found[f"{name}_before"], found[f"{name}_after"] = raw[0], denoised[0]
+        found[f"{name}_floor"] = len(raw) * np.finfo(float).eps * np.abs([raw, denoised]).max()
+    return found
+
+
+def pick_matrix(values: Array, beta: float, statistics: str) -> Array:
+    """The Pick matrix of Matsubara values (count,) or (count, d, d) whose G(tau) is positive.
+
+    It is (F_n + F_m^H) / (1 - h_n h_m) with h = (omega - 1) / (omega + 1), where F has a positive real part
+    in the upper half plane: -i G for fermions, and omega G for bosons, whose n = 0 is left out.
+    """
+    omega = _kernels.frequencies(beta, statistics, len(values))
+    if statistics == "fermion":
+        positive = -1j * _as_blocks(values)
+    else:
+        omega = omega[1:]
+        positive = omega[:, None, None] * _as_blocks(values)[1:]
+    # 1 / (1 - h_n h_m), without the cancellation.
+    factor = np.outer(omega + 1, omega + 1) / (2 * np.add.outer(omega, omega))
+    return _flattened((positive[:, None] + positive.conj().swapaxes(1, 2)) * factor[:, :, None, None])
+
+
+def _as_blocks(values: Array) -> Array:
+    return values if values.ndim == 3 else values[:, None, None]
+
+
+def _flattened(blocks: Array) -> Array:
+    size = blocks.shape[0] * blocks.shape[2]
+    return blocks.swapaxes(1, 2).reshape(size, size)
+
+
+def _block_rows(rows: int, evidence: Evidence) -> int:
+    return max(rows // _as_blocks(evidence.fitted).shape[1], _LEAST_BLOCK_ROWS)
+
+
+def _hankel_matrices(evidence: Evidence, shift: int) -> tuple[Array, Array]:
+    if isinstance(evidence.mean, TauData):
+        tau, removed = evidence.mean.tau, evidence.residual
+    else:
+        tau, removed = evidence.tau, evidence.raw_mean - evidence.result_mean
+    grid = np.linspace(tau[0], tau[-1], max(len(tau), 3))
+    all_rows = (len(grid) + 1 - shift) // 2
+    stride = -(-all_rows // _block_rows(_HANKEL_ROWS, evidence))
+    rows = np.arange(-(-all_rows // stride))
+    times = grid[shift::stride][: 2 * len(rows) - 1]
+    # On a uniform grid these are the measured points; on any other, the nearest ones lend their residual.
+    nearest = np.rint(np.interp(times, tau, np.arange(len(tau)))).astype(int)
+    after = evidence.sign * _as_blocks(evidence.curve.tau(times))
+    before = after + evidence.sign * _as_blocks(removed[nearest])
+    entries = np.add.outer(rows, rows)
+    return _flattened(before[entries]), _flattened(after[entries])
+
+
+def _pick_matrices(evidence: Evidence) -> tuple[Array, Array]:
+    data = evidence.mean
+    count = _block_rows(_PICK_ROWS, evidence)
+    count = min(
+        count, max(len(evidence.fitted) // 2, 2) if isinstance(data, TauData) else len(evidence.fitted)
+    )
+    after = evidence.curve.matsubara(count)
+    # Only the residual is transformed numerically, so quadrature and truncation cannot fake a violation.
+    before = after + _residual_at_frequencies(evidence, count)
+    return (
+        pick_matrix(evidence.sign * before, data.beta, data.statistics),
+        pick_matrix(evidence.sign * after, data.beta, data.statistics),
+    )
+
+
+def _residual_at_frequencies(evidence: Evidence, count: int) -> Array:
+    data, residual = evidence.mean, evidence.residual
+    omega = _kernels.frequencies(data.beta, data.statistics, count)
+    if isinstance(data, TauData):
+        step = np.exp(2j * np.pi / data.beta * data.tau)
+        row = np.exp(1j * omega[0] * data.tau) * np.diff(_kernels.bin_edges(data.beta, data.tau))
+        columns = residual.reshape(len(residual), -1).astype(complex)
+        transformed = np.empty((count, columns.shape[1]), complex)
+        for n in range(count):
+            transformed[n] = row @ columns
+            row *= step
+        return transformed.reshape(count, *residual.shape[1:])
+    if isinstance(data, LegendreData):
+        from scipy.special import spherical_jn
+
+        order, half = np.arange(len(residual)), omega[:, None] * data.beta / 2
+        kernel = np.sqrt(2 * order + 1) * 1j ** (order % 4) * np.exp(1j * half) * spherical_jn(order, half)
+        return np.tensordot(kernel, residual, axes=1)
+    return residual[:count]

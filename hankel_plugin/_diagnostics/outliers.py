@@ -1,0 +1,121 @@
+"""Bins that do not belong with the others: flipped, outlying, much noisier, or drifting."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._data import Array
+from .scores import DEVIATION, FEATURES
+
+_FALSE_ALARM = 1e-4
+# Monte Carlo tails are heavier than Gaussian ones, so no bin within this many deviations is an outlier.
+_LEAST_DISTANCE = 7.0
+_NOISIER = 3.0
+_DRIFT_BLOCKS = 16
+_NAMED = 5
+
+
+def judge_bins(scores: Array, labels: tuple[str, ...]) -> tuple[tuple[int, ...], tuple[str, ...]]:
+    """The indices of the bins that stand out, and the alarms."""
+    if len(scores) < 2:
+        return (), ()
+    features = scores[:, FEATURES]
+    features = features / (np.abs(features).max() or 1.0)
+    flipped = _flipped(features[:, 0])
+    distances = np.zeros(len(scores))
+    distances[~flipped] = _outlying(features[~flipped])
+    apart = flipped | (distances > 0)
+    noisy = np.zeros_like(apart) if apart.any() else _noisy(scores[:, DEVIATION])
+    warnings = []
+    if flipped.any():
+        warnings.append(
+            f"Wrong sign in {_named(flipped, labels)}: G has the opposite sign to the other bins, so the "
+            "mean is wrong. Bring all runs to one sign convention."
+        )
+    if distances.any():
+        warnings.append(
+            f"Outlier in {_named(distances > 0, labels)}: up to {distances.max():.0f} standard deviations "
+            "from the other bins. Such a run may be unthermalised, stuck, or made with other parameters "
+            "or another normalisation. Check it, and leave it out if so."
+        )
+    if noisy.any():
+        warnings.append(
+            f"Outlier in {_named(noisy, labels)}: far noisier than the other bins. Such a run may have "
+            "been cut short or be unthermalised. Check it, and leave it out if so."
+        )
+    if _drifts(features[~apart]):
+        warnings.append(
+            "The bins drift from the first to the last, so they do not sample one distribution. The run may "
+            "be unthermalised, or the bins may come from different iterations. Leave out the early ones."
+        )
+    return tuple(np.flatnonzero(apart | noisy).tolist()), tuple(warnings)
+
+
+def _named(chosen: Array, labels: tuple[str, ...]) -> str:
+    indices = np.flatnonzero(chosen)
+    names = [f"bin {at} ({labels[at]})" if len(labels) == len(chosen) else f"bin {at}" for at in indices]
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more
+
+
+def _flipped(integrals: Array) -> Array:
+    """The minority sign, unless the noise is large enough to change signs by itself."""
+    sizes = np.abs(integrals)
+    typical = np.median(sizes)
+    positive = integrals > 0
+    minority = positive if 2 * positive.sum() <= len(positive) else ~positive
+    return minority & (sizes > typical / 2) & (sizes.std() < typical / 4)
+
+
+def _outlying(features: Array) -> Array:
+    """Each bin's distance from the others in their standard deviations, or 0 if chance explains it.
+
+    The furthest bins are set aside together, so that several outliers cannot hide each other.
+    """
+    from scipy.special import stdtrit
+
+    bins, count = features.shape
+    if bins < 3:
+        return np.zeros(bins)
+    centred = features - np.median(features, axis=0)
+    ranked = np.take_along_axis(centred, np.argsort(np.abs(centred), axis=0), axis=0)
+    aside = np.arange(1, max(bins // 4, 1) + 1)
+    kept = (bins - aside)[:, None]
+    centre = np.cumsum(ranked, axis=0)[bins - aside - 1] / kept
+    squares = np.cumsum(ranked**2, axis=0)[bins - aside - 1] - kept * centre**2
+    # Features that symmetry fixes differ by rounding alone.
+    spread = np.sqrt(np.maximum(squares / (kept - 1) * (1 + 1 / kept), 1e-14))
+    limit = np.maximum(-stdtrit(kept - 1, _FALSE_ALARM / (2 * bins * count)), _LEAST_DISTANCE)
+    beyond = np.abs(ranked[bins - aside] - centre) / spread > limit
+    distances = np.zeros(bins)
+    for column in np.flatnonzero(beyond.any(axis=0)):
+        most = np.flatnonzero(beyond[:, column])[-1]
+        distance = np.abs(centred[:, column] - centre[most, column]) / spread[most, column]
+        distances = np.maximum(distances, np.where(distance > limit[most], distance, 0))
+    return distances
+
+
+def _noisy(deviations: Array) -> Array:
+    typical = np.median(deviations)
+    if not deviations.all():
+        return np.zeros(len(deviations), bool)
+    return (_outlying(np.log(deviations / typical)[:, None]) > 0) & (deviations > _NOISIER * typical)
+
+
+def _drifts(features: Array) -> bool:
+    """Whether block averages follow a slope, or a decay from the start, beyond their own scatter."""
+    from scipy.special import stdtrit
+
+    blocks = min(len(features), _DRIFT_BLOCKS)
+    if blocks < 6:
+        return False
+    edges = np.arange(blocks + 1) * len(features) // blocks
+    means = np.add.reduceat(features, edges[:-1], axis=0) / np.diff(edges)[:, None]
+    means -= means.mean(axis=0)
+    position = np.arange(blocks) / blocks
+    shapes = np.array([position, np.exp(-6 * position)])
+    shapes -= shapes.mean(axis=1, keepdims=True)
+    trend = np.square(shapes @ means) / np.square(shapes).sum(axis=1, keepdims=True)
+    rest = np.maximum(np.square(means).sum(axis=0) - trend, 1e-14) / (blocks - 2)
+    limit = stdtrit(blocks - 2, _FALSE_ALARM / (2 * trend.size))
+    return bool(np.any(trend > limit**2 * rest))
