@@ -1,0 +1,82 @@
+"""What the HDF5 adapters share in making entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._data import Array, Data, MatsubaraData
+from .._limits import check_size
+from .entry import Entry, Impurity
+
+#: The keyword arguments of a data class that only the values of a file can settle.
+Fields = dict[str, Any]
+
+INPUT = "the solver's input, which has no noise"
+SELF_ENERGY = "a self-energy, not a positive Green's function"
+NOT_POSITIVE = "an auxiliary estimator, not a positive Green's function"
+OFF_DIAGONAL = (
+    "a lone off-diagonal correlator is not a positive function; it is projected as part of the matrix {}"
+)
+
+
+def data_set(
+    name: str,
+    kind: type[Data],
+    shape: tuple[int, ...],
+    fields: Callable[[], Fields],
+    *,
+    path: str,
+    beta: float | None,
+    statistics: str = "fermion",
+    left_out: str | None = None,
+    notes: tuple[str, ...] = (),
+    impurity: Callable[[], list[Impurity]] | None = None,
+) -> Entry:
+    """An entry of the declared `shape`, (bins, points, *block), whose "values" have that bin axis."""
+    bins, points, *block = shape
+    parts = [kind.estimator, statistics, "beta not stored" if beta is None else f"beta = {beta:g}"]
+    parts += [f"{points} points", *["x".join(map(str, block))] * bool(block), *[f"{bins} bins"] * (bins > 1)]
+    description = ", ".join(parts)
+    if points < 3:
+        return Entry(name, description, None, "fewer than 3 points")
+
+    def load() -> Data:
+        check_size("", bins=bins, points=points, orbitals=max(block, default=1))
+        given = fields()
+        if kind is not MatsubaraData:
+            given["values"] = real_if_exactly(given["values"])
+        errors = given.get("errors")
+        if errors is not None and not (np.isfinite(errors).all() and errors.any()):
+            given["errors"] = None  # how solvers say "unknown", as after a run on one rank
+        return kind(**given, beta=beta, statistics=statistics, source=path)
+
+    return Entry(name, description, load, left_out, notes, impurity)
+
+
+def real_if_exactly(values: Array) -> Array:
+    """Drop an imaginary part that is only storage, or the rounding of a Fourier transform."""
+    if np.iscomplexobj(values) and np.abs(values.imag).max() <= 1e-14 * np.abs(values.real).max():
+        return values.real
+    return values
+
+
+def is_smooth(values: Array) -> bool:
+    """Whether evenly spaced `values`, (points, ...), are free of the counting noise of a histogram.
+
+    Files keep exact curves and sums of basis functions under the same names as histograms, but those are
+    values at points, not averages over bins. High differences tell them apart: they cancel on a smooth
+    curve, while even 10^10 counts a bin leave 10^-6 of its size.
+    """
+    curve = np.trace(values, axis1=1, axis2=2).real if values.ndim == 3 else values.real
+    order = min(12, len(curve) - 3)
+    if order < 4 or not np.isfinite(curve).all():
+        return False
+    stencil = np.array([math.comb(order, k) for k in range(order + 1)], float)
+    size = np.convolve(np.abs(curve), stencil, "valid")
+    above_rounding = size > 1e-8 * size.max()
+    left = np.abs(np.diff(curve, order))[above_rounding] / size[above_rounding]
+    return bool(left.size and np.median(left) < 1e-7)
