@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._data import Array, Data, MatsubaraData
+from .._errors import InputError
 from .._limits import check_size
 from .entry import Entry, Impurity
 
@@ -18,6 +19,7 @@ Fields = dict[str, Any]
 INPUT = "the solver's input, which has no noise"
 SELF_ENERGY = "a self-energy, not a positive Green's function"
 NOT_POSITIVE = "an auxiliary estimator, not a positive Green's function"
+DERIVED = "computed from {}, not a measurement of its own"
 OFF_DIAGONAL = (
     "a lone off-diagonal correlator is not a positive function; it is projected as part of the matrix {}"
 )
@@ -46,15 +48,28 @@ def data_set(
 
     def load() -> Data:
         check_size("", bins=bins, points=points, orbitals=max(block, default=1))
-        given = fields()
-        if kind is not MatsubaraData:
-            given["values"] = real_if_exactly(given["values"])
-        errors = given.get("errors")
-        if errors is not None and not (np.isfinite(errors).all() and errors.any()):
-            given["errors"] = None  # how solvers say "unknown", as after a run on one rank
-        return kind(**given, beta=beta, statistics=statistics, source=path)
+        return made(kind, fields(), beta=beta, statistics=statistics, source=path)
 
     return Entry(name, description, load, left_out, notes, impurity)
+
+
+def made(kind: type[Data], given: Fields, *, beta: float | None, statistics: str, source: str) -> Data:
+    """A data set from what a solver stored."""
+    if kind is not MatsubaraData:
+        given["values"] = real_if_exactly(given["values"])
+    errors = given.get("errors")
+    if errors is not None and not (np.isfinite(errors).all() and errors.any()):
+        given["errors"] = None  # how solvers say "unknown", as after a run on one rank
+    return kind(**given, beta=beta, statistics=statistics, source=source)
+
+
+def unreadable(name: str, error: InputError, left_out: str | None) -> Entry:
+    """An entry for something damaged. It stops the reading only if it is wanted."""
+
+    def load() -> Data:
+        raise error
+
+    return Entry(name, f"unreadable: {error}", load, left_out)
 
 
 def real_if_exactly(values: Array) -> Array:

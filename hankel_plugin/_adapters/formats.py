@@ -19,7 +19,9 @@ from .entry import Entry, Request
 #: Name and module of each HDF5 format. The first whose `recognises(file)` is true gets the file, through
 #: `entries(file, path, request)`. TRIQS is last, since it has to search the whole archive.
 HDF5_FORMATS = {
+    "hankel": "result",
     "alps": "alps",
+    "triqs": "triqs",
 }
 FORMATS = (*HDF5_FORMATS, "npz", *text.FORMATS)
 
