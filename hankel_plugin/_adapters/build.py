@@ -20,6 +20,7 @@ INPUT = "the solver's input, which has no noise"
 SELF_ENERGY = "a self-energy, not a positive Green's function"
 NOT_POSITIVE = "an auxiliary estimator, not a positive Green's function"
 DERIVED = "computed from {}, not a measurement of its own"
+TRANSFORM = "usually a transform of {}, not a measurement of its own"
 OFF_DIAGONAL = (
     "a lone off-diagonal correlator is not a positive function; it is projected as part of the matrix {}"
 )
@@ -77,6 +78,20 @@ def real_if_exactly(values: Array) -> Array:
     if np.iscomplexobj(values) and np.abs(values.imag).max() <= 1e-14 * np.abs(values.real).max():
         return values.real
     return values
+
+
+def spin_blocks(values: Array) -> dict[str, tuple[int, ...]]:
+    """The flavours of each block of (..., band, spin, band, spin): one a spin, unless the spins mix."""
+    bands, spins = values.shape[-2:]
+    if np.any(np.nan_to_num(values) * (1 - np.eye(spins))[:, None, :]):
+        return {"both-spins": tuple(range(bands * spins))}
+    return {f"spin{spin}": tuple(range(spin, bands * spins, spins)) for spin in range(spins)}
+
+
+def block_of(values: Array, flavours: tuple[int, ...]) -> Array:
+    """That block of (..., band, spin, band, spin), with flavours counted as 2 * band + spin."""
+    count = values.shape[-2] * values.shape[-1]
+    return values.reshape(*values.shape[:-4], count, count)[..., flavours, :][..., flavours]
 
 
 def is_smooth(values: Array) -> bool:

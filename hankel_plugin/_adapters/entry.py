@@ -71,3 +71,5 @@ class Entry:
     impurity: Callable[[], list[Impurity]] | None = None
     #: How many DMFT iterations make up the bins, if `Request.iterations` chose them.
     iterations: int = 0
+    #: What the user must be told whenever it is read.
+    warning: str | None = None

@@ -21,6 +21,8 @@ from .entry import Entry, Request
 HDF5_FORMATS = {
     "hankel": "result",
     "alps": "alps",
+    "w2dynamics": "w2dynamics",
+    "dca": "dca",
     "triqs": "triqs",
 }
 FORMATS = (*HDF5_FORMATS, "npz", *text.FORMATS)
@@ -64,6 +66,8 @@ def opened(path: str, request: Request, format: str | None = None) -> Iterator[L
             yield Listing("npz", _module("npz").entries(path, request))
         else:
             with hdf5.open_file(path) as file, _damage_reported():
+                if format is not None and not _module(HDF5_FORMATS[format]).recognises(file):
+                    raise InputError(f"it is not laid out as format {format!r}. Leave format out.")
                 format = format or _hdf5_format(file)
                 yield Listing(format, _module(HDF5_FORMATS[format]).entries(file, path, request))
     except InputError as error:
@@ -110,6 +114,8 @@ def _hdf5_format(file: h5py.File) -> str:
         if _module(module).recognises(file):
             return name
     members = hdf5.names(file)
+    for member in members:
+        hdf5.find(file, member)  # a link that is not followed is the likelier cause
     holds = ", ".join(members[:8]) + ", ..." * (len(members) > 8) or "nothing"
     raise InputError(
         f"this HDF5 file (it holds {holds}) has no Green's function in a known layout "

@@ -46,7 +46,8 @@ def reaches_into(group: str, patterns: Sequence[str]) -> bool:
     parts = group.split("/")
     for pattern in patterns:
         pieces = pattern.strip("/").split("/")
-        if len(pieces) >= len(parts) and pieces != ["*"] and all(map(fnmatchcase, parts, pieces)):
+        spelt_out = len(pieces) >= len(parts) and pieces[len(parts) - 1] != "*"
+        if spelt_out and all(map(fnmatchcase, parts, pieces)):
             return True
     return False
 

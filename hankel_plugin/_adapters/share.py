@@ -129,6 +129,7 @@ def _warnings(entries: Sequence[Entry]) -> Iterable[str]:
     for reason in dict.fromkeys(entry.left_out for entry in entries if entry.left_out):
         names = ", ".join(entry.name for entry in entries if entry.left_out == reason)
         yield f"{names}: read as selected, but left out by default: {reason}."
+    yield from (entry.warning for entry in entries if entry.warning)
     if any(entry.iterations > 1 for entry in entries):
         yield (
             "DMFT iterations are used as bins, but they are not independent: each bath comes from the "

@@ -38,7 +38,7 @@ class Archive:
         self.file, self.path, self.request = file, path, request
         self.base = self.base_of(file)
         self.results = hdf5.find(self.base, "simulation/results")
-        beta = self.number("BETA")
+        beta = self.number("BETA", "model.beta")
         self.beta = request.beta if beta is None else beta
 
     @staticmethod

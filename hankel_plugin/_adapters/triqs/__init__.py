@@ -8,11 +8,11 @@ from typing import Any
 import h5py
 
 from ..._errors import InputError
-from .. import hdf5
+from .. import hdf5, roles
 from ..build import unreadable
 from ..entry import Entry, Request
 from ..iterations import folded, of_iterations
-from . import copies, roles
+from . import copies
 from .functions import Function
 from .layout import is_function, may_hold_functions
 

@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._errors import InputError
-from .. import hdf5
-from ..build import DERIVED
-from . import roles
+from .. import hdf5, roles
+from ..build import DERIVED, TRANSFORM
 from .layout import Gf, block_names, scheme
 
 _NOISE_FREE_SOLVERS = ("hubbardI", "hartree", "ftps")
@@ -26,10 +25,10 @@ def reasons(functions: Mapping[str, Any], *, by_iteration: bool) -> dict[str, st
         if by_iteration:
             beside = [other for other in beside if _iteration(other) == _iteration(name)]
         if beside:
-            found[name] = f"usually a transform of {beside[0]}, not a measurement of its own"
+            found[name] = TRANSFORM.format(beside[0])
     for name, node in functions.items():
         if name.endswith("_iw") and roles.is_correlator(name) and f"{name[:-3]}_tau" in functions:
-            found[name] = f"usually a transform of {name[:-3]}_tau, not a measurement of its own"
+            found[name] = TRANSFORM.format(f"{name[:-3]}_tau")
         if match := re.fullmatch(r"Gimp_time_(\d+)", name):
             _by_solid_dmft(found, functions, node.file, match[1])
     for name, node in functions.items():

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..._data import Array
 from ..._errors import InputError
-from .. import hdf5
+from .. import hdf5, roles
 from ..build import OFF_DIAGONAL, Fields, data_set, unreadable
 from ..entry import Entry, Request
-from . import impurity, roles
+from . import impurity
 from .layout import Gf, block_names, readable_block, scheme
 from .mesh import KINDS, fields
 

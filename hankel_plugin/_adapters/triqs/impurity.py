@@ -10,9 +10,8 @@ import h5py
 import numpy as np
 
 from ..._data import Array
-from .. import hdf5
+from .. import hdf5, roles
 from ..entry import Impurity
-from . import roles
 from .layout import Gf, block_names, readable_block, scheme
 from .operators import Operator
 

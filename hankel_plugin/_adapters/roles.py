@@ -1,11 +1,11 @@
-"""What a stored function is. TRIQS records nothing of that, so the customary names have to tell."""
+"""What a stored function is. TRIQS and H5GF do not record that, so the customary names have to tell."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
 
-from ..build import INPUT, NOT_POSITIVE, SELF_ENERGY
+from .build import INPUT, NOT_POSITIVE, SELF_ENERGY
 
 _AXIS = r"(tau|t|time|iw|w|iwn|iomega|omega|freq|l|leg|legendre|dlr)"
 _END = r"(?![a-z])"
