@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._data import LegendreData, MatsubaraData, TauData
     from ._denoise import denoise
     from ._projection import dykstra, project
+    from ._writers import load, write
 
 # Loaded on first use, so that `hankel --help` does not wait for scipy and h5py.
 _HOMES = {
@@ -19,8 +20,10 @@ _HOMES = {
     "TauData": "_data",
     "denoise": "_denoise",
     "dykstra": "_projection",
+    "load": "_writers",
     "project": "_projection",
     "read": "_adapters",
+    "write": "_writers",
 }
 
 __all__ = [
@@ -32,8 +35,10 @@ __all__ = [
     "__version__",
     "denoise",
     "dykstra",
+    "load",
     "project",
     "read",
+    "write",
 ]
 
 
