@@ -5,9 +5,11 @@ from __future__ import annotations
 import os
 import secrets
 import shutil
+import signal
 import stat
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
@@ -64,6 +66,34 @@ def _refuse_existing(path: Path) -> NoReturn:
     _refuse(path, "this output already exists. Give --force (force=True) to replace it, or choose another.")
 
 
+class _Stopped(BaseException):
+    """A signal asked the process to end."""
+
+
+@contextmanager
+def _tidy_before_ending() -> Iterator[None]:
+    """Let the signals of `kill` and of batch systems unwind the stack first, as Ctrl-C does."""
+
+    def stop(number: int, frame: object) -> None:
+        raise _Stopped(number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    main = threading.current_thread() is threading.main_thread()
+    fatal = [number for number in numbers if main and signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        try:
+            for number in fatal:
+                signal.signal(number, stop)
+            yield
+        finally:
+            for number in fatal:
+                signal.signal(number, signal.SIG_DFL)
+    except _Stopped as stopped:
+        signal.raise_signal(stopped.args[0])
+        raise
+
+
+@_tidy_before_ending()
 def write_files(files: Mapping[Path, Content], force: bool) -> None:
     """Write all files beside their places, and only then move them in. A failure undoes everything."""
     # A link keeps pointing at its file, which is what gets replaced.

@@ -16,7 +16,7 @@ from .._result import Result, no_error
 from .._transforms import to_legendre, to_matsubara, to_tau
 
 #: Points of a representation that the data set does not have, unless the user says.
-DEFAULT_COUNTS = {"tau": 2001, "matsubara": 1025, "legendre": 100}
+DEFAULT_COUNTS = {"tau": 1001, "matsubara": 1025, "legendre": 100}
 
 
 @dataclass(frozen=True, eq=False)

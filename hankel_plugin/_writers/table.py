@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -61,7 +62,10 @@ def _content(job: Job, separator: str, before_titles: str) -> Content:
     parts: list[str | list[Array]] = []
     for table in tables.values():
         keys = [f"{key} = {value}" for key, value in table.keys.items()]
-        header = commented([_MARKER, origin(job), *table.remarks, *keys])
+        said = [origin(job), *table.remarks]
+        if separator == ",":  # a name or a warning must not start a cell, which could be a formula
+            said = [re.sub(r'[,;](?=[\s"]*[=+@-]|\s*")', " ", line) for line in said]
+        header = commented([_MARKER, *said, *keys])
         gap = "\n\n" if parts else ""  # a new index for gnuplot
         parts += [
             f"{gap}{header}{before_titles}{separator.join(table.columns)}\n",
