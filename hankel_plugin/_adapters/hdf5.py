@@ -136,11 +136,22 @@ def check_stored(dataset: Any) -> None:
             f"{place(dataset)} declares {count:,} values, past the limit of {MAX_VALUES:,}. Split it."
         )
     declared, stored = count * dataset.dtype.itemsize, dataset.id.get_storage_size()
-    if (declared and not stored) or declared > max(_LARGE_BYTES, _MAX_COMPRESSION * stored):
+    too_little = (declared and not stored) or declared > max(_LARGE_BYTES, _MAX_COMPRESSION * stored)
+    if too_little or _lacks_chunks(dataset):
         raise InputError(
-            f"{place(dataset)} declares {count:,} values that were never written. If the solver was "
+            f"{place(dataset)} declares {count:,} values, some or all of which were never written. If the solver was "
             "stopped early, leave this run out."
         )
+
+
+def _lacks_chunks(dataset: Any) -> bool:
+    """HDF5 would fill the gaps with zeros, which look like data."""
+    if dataset.chunks is None:
+        return False
+    needed = math.prod(
+        -(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+    )
+    return bool(dataset.id.get_num_chunks() < needed)
 
 
 def array(dataset: Any, index: Any = ()) -> Array:

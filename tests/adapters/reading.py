@@ -1,0 +1,16 @@
+"""What the tests of the readers ask of a file, besides `hp.read`."""
+
+from hankel_plugin._adapters.entry import Request
+from hankel_plugin._adapters.formats import listing
+from hankel_plugin._adapters.share import read_share
+
+
+def reasons(path):
+    """Why each data set is left out; None for those that are read."""
+    return {entry.name: entry.left_out for entry in listing(str(path), Request()).entries}
+
+
+def impurities(path):
+    share = read_share([str(path)], Request(), impurities=True)
+    assert not share.report.faults
+    return share.impurities
