@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..build import Fields, data_set
 from ..entry import Entry
 from . import frequencies, grids, orders, roles, times
-from .ends import Ends
+from .ends import Ends, noise
 from .roles import Function
 from .sheet import Reading, Sheet
 from .tails import Tails
@@ -55,11 +55,21 @@ def _axis_role(sheet: Sheet) -> str:
 
 def _has_jump(sheet: Sheet, gap: float) -> bool:
     """Whether the first function can be a whole G(tau)."""
-    return bool(Ends.of(sheet.data[:, :1], sheet.statistics, (gap, gap)).normalised()[0])
+    values = sheet.data[:, :1]
+    one_signed = min(values.max(), -values.min()) <= 6 * noise(values, 6)[0] + 0.02 * np.abs(values).max()
+    return one_signed and bool(Ends.of(values, sheet.statistics, (gap, gap)).normalised()[0])
+
+
+def _all_in_time(sheet: Sheet, gap: float) -> bool:
+    """Whether each column is clearly a whole G(tau), or else can be error bars."""
+    ends = Ends.of(sheet.data, None, (gap, gap))
+    return bool(((np.abs(ends.deficit) < 0.3) | (sheet.data.min(axis=0) >= 0)).all())
 
 
 def _counter_role(sheet: Sheet) -> str:
-    if re.search("legendre", " ".join(sheet.table.header), re.I) and not _has_jump(sheet, 0):
+    text = " ".join(sheet.table.header).lower()
+    # G(tau) may have been "measured in the Legendre basis".
+    if re.search(r"legendre|\bg_l\b", text) and not ("tau" in text and _has_jump(sheet, 0)):
         return "l"
     if sheet.beta is None:
         if all(column.left_out for column in sheet.columns):
@@ -70,9 +80,11 @@ def _counter_role(sheet: Sheet) -> str:
             "(--columns) as l,G."
         )
     tails = Tails.of(frequencies.of_counts(sheet.axis, sheet.beta.value), sheet.data)
-    if sheet.statistics != "boson" and tails.saturated()[1:].any():
+    in_frequency = sheet.statistics != "boson" and tails.has_pair()
+    in_time = _has_jump(sheet, 0) or all(column.left_out for column in sheet.columns)
+    if in_frequency and tails.saturated().any():
         return "n"
-    if _has_jump(sheet, 0) or all(column.left_out for column in sheet.columns):
+    if in_time and (not in_frequency or _all_in_time(sheet, 0)):
         return "tau"
     raise InputError(
         "the first column is an index, and the values are not those of a whole G(tau) or G(i omega). If the "
@@ -92,13 +104,20 @@ def _odd_role(sheet: Sheet) -> str:
         if fits[0] != fits[1]:
             return "omega" if fits[0] else "tau"
     tails = Tails.of(axis, sheet.data)
-    falls, saturated = tails.imaginary(), tails.saturated()
-    if _has_jump(sheet, 0.5) and not saturated.any() and (falls[0] or not falls.any()):
-        return "tau"
-    if saturated.any() or (falls[1:].any() and not falls[0]):
+    by_values = {"omega"} if tails.has_pair() or tails.saturated().all() else set()
+    if _has_jump(sheet, 0.5) and (not by_values or _all_in_time(sheet, 0.5)):
+        by_values.add("tau")
+    # People choose a round beta, which makes the frequencies odd and the times round.
+    lead = 0
+    if step := grids.step(axis, 0.5):
+        lead = min(step.digits(), (step * len(axis)).digits()) - (step.inverse() * (2 * np.pi)).digits()
+    by_digits = "omega" if lead > 0 else "tau"
+    if abs(lead) >= 4 or (abs(lead) >= 2 and len(by_values) != 1):
+        return by_digits
+    if len(by_values) == 1 and (abs(lead) < 2 or by_digits in by_values):
+        return by_values.pop()
+    if not step and tails.saturated().any():
         return "omega"
-    if sheet.beta is not None and as_centres < sheet.beta.value and sheet.beta.by_user:
-        return "tau"
     raise InputError(
         f"the first column may be Matsubara frequencies (beta = {as_frequencies:.6g}) or the centres of tau "
         f"bins (beta = {as_centres:.6g}), and the values are not a whole Green's function of either. If the "

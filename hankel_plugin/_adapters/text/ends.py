@@ -42,14 +42,15 @@ class Ends:
     binning: Array
     #: The rise over one step at the far end.
     slope: Array
+    #: Whether it rises so steeply towards an end that is left out that its value there is unknown.
+    unresolved: Array
 
     @classmethod
     def of(cls, values: Array, statistics: str | None, gaps: tuple[float, float] = (0, 0)) -> Ends:
         """`gaps` are the steps from 0 to the first point, and from the last point to beta."""
-        head, tail = (
-            part.real * np.where(values.real.sum(axis=0) < 0, -1, 1)
-            for part in (values[:24], values[::-1][:24])
-        )
+        head, tail = values[:24].real, values[::-1][:24].real
+        signs = np.where(head[:3].sum(axis=0) + tail[:3].sum(axis=0) < 0, -1, 1)
+        head, tail = head * signs, tail * signs
         if statistics == "boson":
             scale = np.maximum(np.abs(head).max(axis=0), 1e-300)
             head, tail = head / scale, tail / scale
@@ -57,15 +58,20 @@ class Ends:
         first, last = head[0] + gaps[0] * rises[0], tail[0] + gaps[1] * rises[1]
         scatter = np.hypot(noise(head), noise(tail)) * (1 + max(gaps))
         span = max(min(len(tail) - 1, len(values) // 10), 1)
-        slope = np.where(rises[1] > 5 * scatter, rises[1], (tail[0] - tail[span]) / span)
+        slope = np.where(np.abs(rises[1]) > 5 * scatter, rises[1], (tail[0] - tail[span]) / span)
         deficit = first - last if statistics == "boson" else 1 - first - last
-        return cls(first, last, deficit, scatter, (np.abs(rises[0]) + np.abs(rises[1])) / 2, slope)
+        steep = [
+            (gap > 0) & (end[0] > 1.8 * end[1]) & (end[0] > 5 * noise(end))
+            for gap, end in zip(gaps, (head, tail), strict=True)
+        ]
+        binning = (np.abs(rises[0]) + np.abs(rises[1])) / 2
+        return cls(first, last, deficit, scatter, binning, np.abs(slope), steep[0] | steep[1])
 
     def within(self, tolerance: float) -> Array:
         return np.abs(self.deficit) <= tolerance + 6 * self.noise + self.binning
 
     def normalised(self) -> Array:
-        return self.within(_LOOSE) & (self.first + self.last > 0.2 - 6 * self.noise)
+        return self.within(_LOOSE) | (self.unresolved & (self.deficit > 0))
 
     def _witness(self) -> int | None:
         """The column that would show best if rows were missing. None if all are too large to be a G."""
@@ -89,32 +95,36 @@ class Ends:
         at = self._witness()
         return at is not None and abs(self.deficit[at]) < min(1e-5, 0.1 * self.slope[at])
 
-    def likelier_beta(self, step: Range, intervals: int) -> float | None:
-        """A beta past the end of an even grid that the values allow, and that is more likely to be meant.
-
-        A few missing rows change the values by less than their noise. But people choose round numbers for
-        beta and for the number of points.
-        """
+    def room(self) -> float:
+        """How many rows can be missing at the far end without the values showing it."""
         at = self._witness()
         if at is None or self.exact():
-            return None
-        deficit, scatter, slope = float(self.deficit[at]), float(self.noise[at]), float(self.slope[at])
-        room = min(1.3 * (deficit + 4 * scatter) / max(slope, 1e-12) + 0.5, max(intervals / 10, 1))
-        beta = (step * intervals).simplest()
-        ours = _oddness(beta, intervals)
-        counts = {round(_round_up(beta, n) / beta * intervals) for n in (1, 2, 3)}
-        for count in sorted({intervals + 1, *counts, *(int(_round_up(intervals, n)) for n in (1, 2))}):
-            if intervals < count <= intervals + room:
-                other = (step * count).simplest()
-                if _oddness(other, count) <= ours - (
-                    1 if count == intervals + 1 and digits(other) < 4 else 2
-                ):
-                    return other
-        if digits(beta) > 3 and deficit > 6 * scatter + 1e-5 and 0.7 * slope < deficit and ours > 4:
-            missing = round(deficit / slope) if slope > 0 else 0
-            if missing == 1 or (missing and _oddness(1, intervals) > 2):
-                return (step * (intervals + missing)).simplest()
+            return 0
+        return float(1.3 * (abs(self.deficit[at]) + 4 * self.noise[at]) / max(self.slope[at], 1e-12) + 0.5)
+
+
+def rival_count(step: Range, intervals: int, room: float) -> int | None:
+    """A larger number of steps in beta, by `room` at most, that is as likely to be meant as `intervals`.
+
+    A few missing rows change the values by less than their noise. But people choose round numbers for beta
+    and for the number of points.
+    """
+    if room < 1:
         return None
+    beta, ours = (step * intervals).simplest(), _oddness(step, intervals)
+    counts = {round(_round_up(beta, n) / beta * intervals) for n in (1, 2, 3)}
+    for count in sorted({intervals + 1, *counts, *(int(_round_up(intervals, n)) for n in (1, 2))}):
+        if intervals < count <= intervals + min(room, intervals):
+            margin = 2 if count > intervals + 1 else 0 if ours > 5 else 1
+            if _oddness(step, count) <= ours - margin:
+                return count
+    return intervals + 1 if ours > 6 else None
+
+
+def count_digits(intervals: int) -> int:
+    """How many digits it takes to state a number of intervals or of points, like 250 or 1024 in one."""
+    counts = (intervals, intervals + 1)
+    return min(1 if count % 50 == 0 or count & (count - 1) == 0 else digits(count) for count in counts)
 
 
 def _round_up(value: float, count: int) -> float:
@@ -122,7 +132,5 @@ def _round_up(value: float, count: int) -> float:
     return math.ceil(value / unit) * unit
 
 
-def _oddness(beta: float, intervals: int) -> int:
-    """How many digits it takes to state a grid."""
-    counts = (1 if count & (count - 1) == 0 else digits(count) for count in (intervals, intervals + 1))
-    return min(digits(beta), 5) + min(counts)
+def _oddness(step: Range, intervals: int) -> int:
+    return min((step * intervals).digits(), 5) + count_digits(intervals)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from itertools import cycle
 
@@ -11,18 +10,17 @@ import numpy as np
 from ..._data import Array, MatsubaraData
 from ..._errors import InputError
 from . import grids, roles
-from .grids import Range
 from .roles import Column
 from .sheet import Reading, Sheet
 from .tails import Tails
 
-# A letter a column: i falls like Im G, p is never negative, 0 is zero, x is anything else.
-_LAYOUTS = {
-    "[xp0]i": ("re", "im"),
-    "[xp0]i[p0]": ("re", "im", "err"),
-    "[xp0]i[p0][p0]": ("re", "im", "re_err", "im_err"),
-    "[xp0][p0]i[p0]": ("re", "re_err", "im", "im_err"),
-}
+#: The usual orders of the columns of one function.
+_LAYOUTS = (
+    ["re", "im"],
+    ["re", "im", "err"],
+    ["re", "im", "re_err", "im_err"],
+    ["re", "re_err", "im", "im_err"],
+)
 
 
 def positive_part(sheet: Sheet) -> Sheet:
@@ -54,7 +52,7 @@ def read(sheet: Sheet, *, thinned: bool = False) -> Reading:
                 "a fermionic function of frequency needs its imaginary part. Give the roles with columns= "
                 "(--columns), such as omega,re,im."
             )
-        possible = Tails.of(omega, np.column_stack([function.values.imag for function in found])).possible()
+        possible = Tails.of(omega, np.column_stack([function.values.imag for function in found])).allowed()
         reason = "its imaginary part does not approach -1/omega, as that of a Green's function does"
         found = [
             f if ok or sheet.trusted else f.left_out(reason) for f, ok in zip(found, possible, strict=True)
@@ -97,7 +95,7 @@ def _measured(sheet: Sheet) -> tuple[float, str]:
             "the frequencies include 0, so they are bosonic or real. Give statistics= (--statistics boson) "
             "for the former, or the role n in columns= (--columns) if they count fermionic frequencies."
         )
-    allowed = Range(2 * np.pi / step.high, 2 * np.pi / step.low)
+    allowed = step.inverse() * (2 * np.pi)
     if sheet.beta is not None and allowed.distance(sheet.beta.value) <= 1e-5 * allowed.low:
         return sheet.beta.value, statistics
     if sheet.beta is not None and allowed.distance(sheet.beta.value) > sheet.beta.slack:
@@ -114,16 +112,16 @@ def _columns(sheet: Sheet, omega: Array, statistics: str) -> list[Column]:
         return columns
     if statistics == "boson":
         return _bosonic_columns(sheet)
-    letters = "".join(
-        "i" if imaginary else "x" if column.min() < 0 else "p" if column.any() else "0"
-        for imaginary, column in zip(Tails.of(omega, data).imaginary(), data.T, strict=True)
-    )
-    if (layout := _layout(letters)) and all(
-        column.role is None or column.role in role.split("_") or column.role == role
-        for column, role in zip(columns, layout, strict=True)
-    ):
-        return [replace(column, role=role) for column, role in zip(columns, layout, strict=True)]
-    if re.fullmatch("(i[p0]?)+", letters):
+    tails, never_negative = Tails.of(omega, data), data.min(axis=0) >= 0
+    count, possible = len(columns), tails.possible()
+    blocked = ["re", "im"] * (count // 4) + ["re_err", "im_err"] * (count // 4)
+    for layout in (*(group * (count // len(group)) for group in _LAYOUTS), blocked):
+        if len(layout) == count and all(map(_agrees, columns, layout)):
+            real, imaginary = ([at for at in range(count) if layout[at] == part] for part in ("re", "im"))
+            errors = [role.endswith("err") for role in layout]
+            if never_negative[errors].all() and _are_pairs(tails, real, imaginary, never_negative):
+                return [replace(column, role=role) for column, role in zip(columns, layout, strict=True)]
+    if possible[0] and (possible | never_negative).all():
         raise _only_imaginary()
     raise InputError(
         "the axis holds Matsubara frequencies, but the other columns are not clearly the real and imaginary "
@@ -141,16 +139,20 @@ def _with_parts(columns: list[Column]) -> list[Column]:
     return [replace(column, role=next(parts)) if column.role == "err" else column for column in columns]
 
 
-def _layout(letters: str) -> list[str] | None:
-    for pattern, layout in _LAYOUTS.items():
-        if re.fullmatch(f"({pattern})+", letters):
-            return list(layout) * (len(letters) // len(layout))
-    if (blocked := re.fullmatch("((?:[xp0]i)+)([p0]+)", letters)) and len(blocked[1]) == len(blocked[2]):
-        return ["re", "im"] * (len(letters) // 4) + ["re_err", "im_err"] * (len(letters) // 4)
-    # Pairs that are not Green's functions, such as off-diagonal elements, are left out later.
-    if re.fullmatch("([xp0][ix0]|[x0]p)+", letters) and "i" in letters:
-        return ["re", "im"] * (len(letters) // 2)
-    return None
+def _agrees(column: Column, role: str) -> bool:
+    return column.role in (None, role) or (column.role == "err" and role.endswith("err"))
+
+
+def _are_pairs(tails: Tails, real: list[int], imaginary: list[int], never_negative: Array) -> bool:
+    """Whether some pairs are Green's functions, and the others may be off-diagonal elements."""
+    possible = tails.possible()
+    for first, second in zip(real, imaginary, strict=True):
+        if possible[second]:
+            if not tails.is_real_part(first, second):
+                return False
+        elif never_negative[second] and (never_negative[first] or possible[first] or len(real) > 1):
+            return False
+    return bool(possible[imaginary].any())
 
 
 def _bosonic_columns(sheet: Sheet) -> list[Column]:

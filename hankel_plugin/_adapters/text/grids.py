@@ -31,6 +31,13 @@ class Range:
         rounded = (float(f"{middle:.{decimals}e}") for decimals in range(16))
         return next((value for value in rounded if self.low <= value <= self.high), middle)
 
+    def inverse(self) -> Range:
+        return Range(1 / self.high, 1 / self.low)
+
+    def digits(self) -> int:
+        """The fewest digits that state a member, or its inverse, as a temperature states beta."""
+        return min(digits(self.simplest()), digits(self.inverse().simplest()) + 1)
+
 
 def digits(value: float) -> int:
     """The significant digits of a number."""

@@ -26,8 +26,8 @@ _TITLES = {
 _UNIT = r"( ?[(\[].*[)\]]| in \S+|[_/]1?/?ev)?"
 _WORD = r"(?<![a-z])(?:{})(?![a-z])"
 _ERROR = re.compile(
-    r"err(or)?s?(?![a-z])|error|std|uncert|\u00b1|\+/?-|^d_?(re|im)?_?g(?![a-z])|^(delta|\u03b4|sigma|\u03c3)[ _]?g(?![a-z])|"
-    + _WORD.format("sd|sem|se")
+    r"errors?|errs?(?![a-z])|std(err|dev)?|uncert\w*|\u00b1|\+/-|"
+    r"^(d|delta|\u03b4|sigma|\u03c3)[ _]?(?=(re|im)?_?g(?![a-z]))|" + _WORD.format("sd|sem|se")
 )
 _PARTS = {
     "re": re.compile(r"^re(al)?(?=g|[^a-z]|$)|" + _WORD.format("re|real")),

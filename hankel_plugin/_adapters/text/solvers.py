@@ -128,6 +128,8 @@ def _alps(path: str, table: Table, request: Request) -> list[Entry]:
     if real_path := _real_parts(path):
         table = _with_real_parts(table, real_path)
         known = _pairs(table.values.shape[1])
+    elif re.fullmatch(f"G_omega{_ITERATION}", os.path.basename(path)) and (table.values[:3, 1:] < 0).all():
+        known = [Column("omega"), *[Column("im")] * (table.values.shape[1] - 1)]
     reading = columns.read(_sheet(path, table, request, known))
     values = _histogram_values(reading)
     if re.fullmatch(r"g[tw]l\.dat", os.path.basename(path).lower()):

@@ -10,7 +10,7 @@ import numpy as np
 from ..._data import Array, TauData
 from ..._errors import InputError
 from . import grids, roles
-from .ends import Ends, noise
+from .ends import Ends, count_digits, noise, rival_count
 from .grids import Range
 from .roles import Column, Function
 from .sheet import Reading, Sheet
@@ -41,6 +41,7 @@ def read(sheet: Sheet) -> Reading:
     if sheet.statistics != "boson":
         found = _fermionic(sheet, grid, found)
     notes += [grid.note] if grid.note else []
+    notes += ["beta is taken from the times"] if sheet.beta is None and measured else []
     fields = {"tau": grid.tau, "binned": grid.binned}
     return Reading(TauData, grid.beta, sheet.statistics or "fermion", found, tuple(notes), fields)
 
@@ -73,10 +74,9 @@ def _columns(sheet: Sheet) -> list[Column]:
     columns, data = sheet.columns, sheet.data
     if all(column.role for column in columns):
         return columns
-    positive = data.min(axis=0) >= 0
     guessed = ["G"] * len(columns)
-    for at in np.flatnonzero(positive):
-        if columns[at].role is None and _is_error(sheet, int(at), positive):
+    for at in np.flatnonzero(data.min(axis=0) >= 0):
+        if columns[at].role is None and _is_error(sheet, int(at)):
             guessed[at] = "err"
     found = roles.with_roles(columns, guessed)
     if "err" in guessed and not roles.errors_follow_values([column.role for column in found]):
@@ -99,7 +99,7 @@ def _columns(sheet: Sheet) -> list[Column]:
     return found
 
 
-def _is_error(sheet: Sheet, at: int, positive: Array) -> bool:
+def _is_error(sheet: Sheet, at: int) -> bool:
     """Whether a column without negative values holds error bars."""
     data, column = sheet.data, sheet.columns[at]
     values = data[:, at]
@@ -140,15 +140,22 @@ def _fermionic(sheet: Sheet, grid: _Grid, found: list[Function]) -> list[Functio
         gaps = (tau[0] / (tau[1] - tau[0]), (grid.beta - tau[-1]) / (tau[-1] - tau[-2]))
     ends = Ends.of(values, None, gaps)
     judged = not sheet.trusted and max(gaps) < 1.5
+    sums = values.sum(axis=0)
+    # Without its ends, a function can be all noise. It then has the sign of the others.
+    clear = np.abs(sums) > 5 * noise(values) * len(values) ** 0.5
+    positive = np.where(clear, sums, sums[clear].sum() or (values[0] + values[-1]).sum() * judged) > 0
+    # Between the last point and an end, a function can rise by any amount.
+    normalised = ends.normalised() | (
+        (max(gaps) > 0) & clear & (ends.deficit > 0) & (ends.first * ends.last > -(ends.noise**2))
+    )
     result = []
-    for function, total, whole in zip(found, ends.first + ends.last, ends.normalised(), strict=True):
+    for function, total, whole, flip in zip(found, ends.first + ends.last, normalised, positive, strict=True):
         if judged and not whole:
             function = function.left_out(
                 f"|G(0) + G(beta)| is {abs(total):.2g}, not 1 as for a fermionic Green's function (a "
                 "bosonic correlator needs statistics=, --statistics boson)"
             )
-        flip = function.values.real.sum() > 0 and (whole or not judged)
-        result.append(function.negated() if flip else function)
+        result.append(function.negated() if flip and (whole or not judged) else function)
     return result
 
 
@@ -209,11 +216,11 @@ def _check_reach(sheet: Sheet, ends: Ends, beta: float, step: Range | None, inte
             f"tau ends at {sheet.axis[-1]:g}, but {rule}. The file is cut off, or stops short of beta, or is "
             f"not a Green's function. Copy it again, or give {_GIVE_BETA}.{other}",
         )
-    if step is not None and (likelier := ends.likelier_beta(step, intervals)):
+    if step is not None and (rival := rival_count(step, intervals, ends.room())):
         sheet.refuse(
             -1,
-            f"tau ends at {sheet.axis[-1]:g}, so beta may be {beta:.8g}, or {likelier:.8g} if the grid "
-            f"stops short of it. Give {_GIVE_BETA}.",
+            f"tau ends at {sheet.axis[-1]:g}, so beta may be {beta:.8g}, or {(step * rival).simplest():.8g} "
+            f"if the grid stops short of it. Give {_GIVE_BETA}.",
         )
 
 
@@ -233,7 +240,9 @@ def _counted_grid(sheet: Sheet, values: Array | None) -> _Grid:
         sheet.refuse(int(np.argmax(np.diff(axis) != 1)) + 1, "the index skips or repeats. Mend the rows.")
     if sheet.role is None and values is not None and (axis[0], axis[-1]) != (0, beta):
         ends = Ends.of(values, sheet.statistics)
-        if not ends.complete() or (beta in (len(axis), axis[-1] + 1) and not ends.exact()):
+        # The odder the number of rows, the more closely the values have to show that none is missing.
+        oddness = 3 if beta == len(axis) else count_digits(len(axis) - 1)
+        if not ends.complete() or ends.room() >= {1: np.inf, 2: max(len(axis) / 10, 5)}.get(oddness, 1):
             raise InputError(
                 f"the first column runs from {axis[0]:g} to {axis[-1]:g}, and the values do not show that "
                 "the rows span 0 to beta. If the file is whole, say what that column is with columns= "
@@ -254,7 +263,10 @@ def _other_grid(sheet: Sheet, values: Array | None) -> _Grid:
     sheet.check_order("tau")
     if axis[-1] <= beta and beta - axis[-1] <= 1.01 * max(axis[0], axis[-1] - axis[-2]):
         return _Grid(beta, axis)
-    if axis[-1] > beta or (ends is not None and whole and ends.last.max() > 0.1 and not sheet.trusted):
+    if ends is not None and whole and not sheet.trusted:
+        step, intervals = grids.step(axis, 0), len(axis) - 1
+        whole = ends.last.max() > 0.1 and not (step and rival_count(step, intervals, ends.room()))
+    if axis[-1] > beta or (whole and not sheet.trusted):
         sheet.refuse(
             -1,
             f"tau and the function end at {axis[-1]:.12g}, but {stated}. Check beta and the unit of tau, or "
