@@ -139,8 +139,8 @@ def check_stored(dataset: Any) -> None:
     too_little = (declared and not stored) or declared > max(_LARGE_BYTES, _MAX_COMPRESSION * stored)
     if too_little or _lacks_chunks(dataset):
         raise InputError(
-            f"{place(dataset)} declares {count:,} values, some or all of which were never written. If the solver was "
-            "stopped early, leave this run out."
+            f"{place(dataset)} declares {count:,} values, some or all of which were never written. "
+            "If the solver was stopped early, leave this run out."
         )
 
 

@@ -271,5 +271,5 @@ def test_arrays_of_live_objects():
     data = to_data(Mesh("MeshImFreq", BETA), MODEL.matsubara(range(-6, 6)), sign=0.5)
     assert_array_equal(data.values[0], MODEL.matsubara(range(6)))
     assert data.signs.item() == 0.5
-    with pytest.raises(hp.InputError, match="G: .*MeshDLR"):
+    with pytest.raises(hp.InputError, match=r"G: .*MeshDLR"):
         to_data(Mesh("MeshDLR", BETA), HISTOGRAM, source="G")
