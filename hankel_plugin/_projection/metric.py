@@ -1,0 +1,83 @@
+"""The metrics: what each row of a data set is multiplied by before distances are taken."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._data import Array
+from .sampling import Sampling
+
+_FLOOR = 0.1
+_NEIGHBOURS = 24
+_LOWEST_VARIANCE = 1e-12
+_LEAST_SHRINKAGE = 0.02
+
+
+def fixed(name: str, sampling: Sampling) -> Array:
+    """The "frobenius" and "uniform" metrics. Only tau points sit in a Hankel matrix."""
+    if name == "uniform" or sampling.estimator != "tau":
+        return np.ones(sampling.rows)
+    index = np.arange(sampling.rows)
+    return np.sqrt(np.minimum(index + 1, sampling.rows - index))
+
+
+def row_variances(sampling: Sampling, errors: Array) -> Array:
+    """(rows,), averaged over matrix elements, from `errors` or residuals as (points, d, d)."""
+    variances = np.square(np.abs(errors)).mean(axis=(1, 2))
+    return np.tile(variances, 2) / 2 if sampling.estimator == "matsubara" else variances
+
+
+def from_variances(sampling: Sampling, variances: Array, samples: int) -> Array:
+    """One over a smooth model of the noise, at most 1. Each variance rests on that many `samples`.
+
+    Raw variances are not safe as weights: they scatter, and are far too small where G is rarely sampled.
+    """
+    variances = variances[: sampling.points] / variances.max()
+    reach = int(np.ceil(_NEIGHBOURS / samples))
+    if sampling.estimator == "tau":
+        model = _along_tau(variances, reach, sampling.binned, samples)
+    else:
+        model = _along_index(variances, reach)
+    return np.tile(np.sqrt(model.min() / model), sampling.rows // sampling.points)
+
+
+def _averaged(values: Array, reach: Array) -> Array:
+    index = np.arange(len(values))
+    lower, upper = np.maximum(index - reach, 0), np.minimum(index + reach + 1, len(values))
+    # Summing from the far end keeps the digits of a tail that falls by many orders of magnitude.
+    sums = np.append(np.cumsum(values[::-1])[::-1], 0.0)
+    return (sums[lower] - sums[upper]) / (upper - lower)
+
+
+def _along_tau(variances: Array, reach: int, binned: bool, samples: int) -> Array:
+    """The noise changes fastest near the ends, so the averages are shortest there."""
+    inner = variances[1:-1]
+    index = np.arange(len(inner))
+    model = _averaged(inner, reach + np.minimum(index, index[::-1]) // 4)
+    # The end points may be half bins, or be measured in another way. They never count for more.
+    ends = model[[0, -1]] * (2 if binned else 1)
+    ends = np.maximum(ends, variances[[0, -1]] if samples > 2 else 0.0)
+    model = np.concatenate([ends[:1], model, ends[1:]])
+    return np.maximum(model, _FLOOR * variances.mean())
+
+
+def _along_index(variances: Array, reach: int) -> Array:
+    """Noise may fall like a power of the frequency or order, so the floor is relative to later points."""
+    index = np.arange(len(variances))
+    model = _averaged(variances, np.minimum(reach, 2 + index // 2) + index // 8)
+    return np.maximum(np.maximum(model, _FLOOR * np.maximum.accumulate(model[::-1])[::-1]), _LOWEST_VARIANCE)
+
+
+def from_covariance(covariance: Array, factors: Array, bins: int) -> Array:
+    """The inverse square root of the covariance, shrunk toward the diagonal model behind `factors`.
+
+    The intensity is the expected squared noise of the sample covariance over its squared distance from
+    that model.
+    """
+    scaled = covariance * np.outer(factors, factors)
+    rows = len(scaled)
+    scaled *= rows / np.trace(scaled)
+    square = float(np.vdot(scaled, scaled))
+    shrinkage = np.clip((square + rows**2) / (bins * max(square - rows, 1e-300)), _LEAST_SHRINKAGE, 1.0)
+    values, vectors = np.linalg.eigh((1 - shrinkage) * scaled + shrinkage * np.eye(rows))
+    return (vectors * np.sqrt(values[0] / values)) @ vectors.T * factors

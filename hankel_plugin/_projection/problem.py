@@ -1,0 +1,96 @@
+"""One compressed least-squares problem, scaled to order one, and the choice of its solver."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._data import Array
+from . import active_set, interior_point
+from .cone import Cone, Solution
+from .grid import Grid, Window
+from .hermitian import Coordinates
+
+#: An equation with this weight holds to about 1e-10. A larger one would drown the data in rounding errors.
+HEAVY = 1e5
+
+# What rounding lets each solver aim at, and what it lets them certify, relative to the data.
+_FINEST_ACTIVE = 1e-10
+_FINEST_INTERIOR = 1.5e-8
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What a pole contributes to each compressed row: the equations first, then the data."""
+
+    grid: Grid
+    #: (nodes, rows).
+    table: Array
+    #: The natural size of each equation.
+    scales: Array
+
+
+class Problem:
+    """Finds the poles closest to targets (rows, d, d) that resemble `typical`.
+
+    An `accuracy` is a distance from the optimum that does not matter, in the unit of the data rows.
+    Solutions have weights (poles, d, d), and their misfit and certificate are in units of `norm`.
+    """
+
+    def __init__(self, basis: Basis, window: Window, typical: Array, is_complex: bool = False) -> None:
+        heavy, size = len(basis.scales), typical.shape[-1]
+        self._space = Coordinates(size, is_complex and size > 1)
+        self.norm = float(np.linalg.norm(typical[heavy:])) / np.sqrt(size) or 1.0
+        units = np.concatenate([basis.scales, np.full(len(typical) - heavy, self.norm)])
+        log_sizes = np.log(np.square(basis.table / units).sum(axis=1) + 1e-300) / 2
+        self._factors = np.where(np.arange(len(units)) < heavy, HEAVY, 1.0) / units
+        self.cone = Cone(basis.grid, basis.table * self._factors, log_sizes, window, heavy)
+        self._by_active_set = size == 1 and active_set.AVAILABLE
+
+    def within(self, window: Window) -> Problem:
+        other = copy.copy(self)
+        other.cone = replace(self.cone, window=window)
+        return other
+
+    def _packed(self, target: Array) -> Array:
+        rows = target[:, 0].real if self._space.size == 1 else self._space.pack(target)
+        return self._factors[:, None] * rows
+
+    def _aim(self, accuracy: float) -> float:
+        return min(accuracy / self.norm, 1e-6 if self._by_active_set else 4e-6 * self._space.size)
+
+    def explore(self, target: Array, accuracy: float, start: Solution | None = None) -> Solution:
+        """One attempt, which may stop as early as `accuracy` allows. The start may lie in another window."""
+        if start is not None:
+            start = replace(start, u=np.unique(start.u.clip(*self.cone.window)), iterates=())
+        return self._attempt(target, min(accuracy / self.norm, 1e-2), start)
+
+    def _attempt(self, target: Array, aim: float, start: Solution | None) -> Solution:
+        packed = self._packed(target)
+        if not self._by_active_set:
+            return interior_point.solve(self.cone, self._space, packed, max(aim, _FINEST_INTERIOR), start)
+        found = active_set.solve(self.cone, packed[:, 0], max(aim, _FINEST_ACTIVE), start)
+        return Solution(found.u, found.weights[:, None, None], found.misfit, found.certificate)
+
+    def solve(self, target: Array, accuracy: float, start: Solution | None = None) -> Solution:
+        """The optimum, from the solution for a nearby target if there is one."""
+        aim = self._aim(accuracy)
+        found = self._attempt(target, aim, start)
+        if self.converged(found, accuracy) or (start is None and not self._by_active_set):
+            return found
+        second = interior_point.solve(
+            self.cone, self._space, self._packed(target), max(aim, _FINEST_INTERIOR)
+        )
+        return min(found, replace(second, iterates=()), key=lambda solution: solution.certificate)
+
+    def converged(self, solution: Solution, accuracy: float) -> bool:
+        return bool(solution.certificate <= max(self._aim(accuracy), _ROUNDING, 1e-6 * solution.misfit))
+
+    def violation(self, target: Array, solution: Solution) -> float:
+        """By how much the worst equation fails, in its natural size."""
+        heavy = self.cone.heavy
+        fit = self.cone.columns(solution.u)[:, :heavy].T @ self._space.pack(solution.weights)
+        return float(np.abs(fit - self._packed(target)[:heavy]).max(initial=0.0)) / HEAVY

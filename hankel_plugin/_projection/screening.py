@@ -1,0 +1,102 @@
+"""Whether data can be a Green's function at all, judged from unconstrained fits of the diagonal."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+
+from .._data import Array, Data
+from .._errors import InputError, located
+from .pilot import Pilot
+from .sampling import Sampling, adjoint, as_matrices
+
+_GROSS = 0.25
+_DETECTABLE = 20.0
+_ENOUGH_ROWS = 64
+_FAR_BEYOND_NOISE = 5.0
+
+_OFF_DIAGONAL = (
+    "A correlator <n_i(tau) n_j(0)> with i != j is not a positive function and cannot be projected alone. "
+    "Give the whole matrix in i, j, as (points, d, d)"
+)
+_OTHER_FUNCTION = (
+    "Check the columns, beta, the estimator and the statistics. An off-diagonal element must be given "
+    "inside its whole matrix, as (points, d, d)"
+)
+
+
+def _refuse(data: Data, cause: str, remedy: str) -> NoReturn:
+    raise InputError(located(data.source, f"this cannot be a Green's function: {cause}. {remedy}."))
+
+
+def find_sign(mean: Data, sampling: Sampling, rows: Array) -> int:
+    """The sign of G(tau): that of the strongest overlap of the trace with a single pole."""
+    if not rows.any():
+        _refuse(mean, "every value is zero", "Check that the solver measured it")
+    trace = np.trace(rows, axis1=1, axis2=2).real
+    scales = np.geomspace(1 / sampling.beta, max(sampling.resolution() / 4, 1 / sampling.beta), 6)
+    kernel = sampling.kernel(np.concatenate([scales, -scales]))
+    overlaps = trace @ kernel / (np.linalg.norm(kernel, axis=0) + 1e-300)
+    return 1 if overlaps[np.abs(overlaps).argmax()] > 0 else -1
+
+
+def screen(mean: Data, sampling: Sampling, pilots: list[Pilot], whole: bool) -> list[str]:
+    """Refuse hopeless data, and return warnings on doubtful ones. `whole` is false for part of a matrix."""
+    boson, rows = mean.statistics == "boson", sampling.rows
+    scalar = whole and len(pilots) == 1
+    remedy = _OFF_DIAGONAL if boson and scalar else _OTHER_FUNCTION
+    largest = max(pilot.data_squared for pilot in pilots)
+    if largest == 0:
+        _refuse(
+            mean, "a diagonal element is zero everywhere", "Leave out the orbitals that were not measured"
+        )
+    for pilot in pilots:
+        noise = rows * pilot.variance()
+        excess = pilot.residual_squared - noise
+        if excess <= noise * (0.5 + 8 / np.sqrt(rows)) or pilot.data_squared < 1e-6 * largest:
+            continue
+        share = float(np.sqrt(excess / pilot.data_squared))
+        if share > _GROSS or (
+            boson and scalar and _is_off_diagonal(pilot, share, excess / max(noise, 1e-300))
+        ):
+            what = "the data" if scalar else "a diagonal element"
+            _refuse(mean, f"the closest one misses {what} by {share:.0%}, far beyond the noise", remedy)
+    if all(p.data_squared - p.residual_squared < _DETECTABLE * p.rough_variance for p in pilots):
+        if rows >= _ENOUGH_ROWS and (whole or not boson):
+            _refuse(mean, "there is no signal above the scatter from point to point", remedy)
+        return ["The data show hardly any signal above their scatter, so the result means little."]
+    return []
+
+
+def _is_off_diagonal(pilot: Pilot, share: float, significance: float) -> bool:
+    """Such a correlator often bulges in the middle, and its closest positive function is a constant."""
+    first, middle, last = np.abs(pilot.poles.tau(np.linspace(0, pilot.poles.beta, 3)))
+    flat = first + last - 2 * middle < share * (first + last)
+    return share > 0.01 and (flat or (pilot.stated_variance is not None and significance > 25))
+
+
+def hermitian_part(estimator: str, values: Array) -> Array:
+    """Of (bins, points, ...). At positive frequencies alone, any matrix is allowed."""
+    if estimator == "matsubara":
+        return values
+    if values.ndim == 4 and values.shape[-1] > 1:
+        return (values + adjoint(values)) / 2
+    return np.ascontiguousarray(values.real) if np.iscomplexobj(values) else values
+
+
+def asymmetry_warnings(measured: Array, mean: Data, fitted: Array) -> list[str]:
+    """`measured` is the mean before it was made Hermitian."""
+
+    def rms(values: Array) -> float:
+        return float(np.sqrt(np.mean(np.square(np.abs(values)))))
+
+    dropped = rms(measured - mean.values[0])
+    noise = max(rms(mean.values[0] - fitted), 0.0 if mean.errors is None else rms(mean.errors))
+    if dropped <= max(_FAR_BEYOND_NOISE * noise, 1e-9 * rms(mean.values)):
+        return []
+    part = "imaginary" if as_matrices(mean.values).shape[-1] == 1 else "anti-Hermitian"
+    return [
+        f"The {part} part of the data (rms {dropped:.1e}) is far beyond their noise ({noise:.1e}). A true G "
+        "has none, so it was dropped. Check the order of the indices, and the solver."
+    ]

@@ -1,0 +1,1 @@
+"""Error bars by resampling bins, which may be spread over MPI ranks."""
