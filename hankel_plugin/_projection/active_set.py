@@ -6,6 +6,8 @@ is violated most, so the misfit never grows and the rounds converge whether or n
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy
 from scipy.linalg import lapack
@@ -19,34 +21,51 @@ from .grid import STEP
 AVAILABLE = not scipy.__version__.startswith(("1.12.", "1.13.", "1.14."))
 
 _MAX_ROUNDS = 40
-_PATIENCE = 8
+_PATIENCE = 16
 _NEWTON_STEPS = 12
 _COARSE = 3 * STEP
 _LONGEST_STEP = 0.4
 
 
+class _Trial:
+    """The best weights on some candidate positions, and where they fall short of the optimum."""
+
+    def __init__(self, cone: Cone, target: Array, candidates: Array) -> None:
+        self.u, self.weights, residual = _best_weights(cone, target, candidates)
+        self.slopes = cone.table @ residual
+        self.peaks, violation = _violations(cone, self.slopes)
+        self.misfit = float(np.sqrt(residual @ residual))
+        self.certificate = distance_bound(violation * max(self.weights @ cone.size(self.u), 1.0), self.misfit)
+
+    def candidates(self) -> Array:
+        """Points between a pole and its peak let the next round shorten a step that overshot."""
+        u, peaks = self.u, self.peaks
+        nearest = u[np.abs(peaks[:, None] - u).argmin(axis=1)] if len(u) else peaks
+        return np.concatenate([u, peaks, (peaks + nearest) / 2, 2 * peaks - nearest])
+
+
+def _trials(cone: Cone, target: Array, tolerance: float, start: Solution | None) -> Iterator[_Trial]:
+    kept = cone.spaced(_COARSE)
+    centres = None if start is None else start.u
+    for round_ in range(_MAX_ROUNDS):
+        if centres is not None:
+            # Newton's poles are tried alone first: `nnls` cannot choose between very close neighbours.
+            moved = _Trial(cone, target, _newton(cone, target, centres, tolerance))
+            yield moved
+            kept = np.concatenate([kept if round_ else centres, moved.candidates()])
+        coarse = cone.spaced(_COARSE) if round_ % 4 == 2 else []
+        joint = _Trial(cone, target, np.unique(np.concatenate([kept, coarse]).clip(*cone.window)))
+        yield joint
+        kept, centres = joint.candidates(), _merged(cone, joint.u, joint.weights, joint.slopes)
+
+
 def solve(cone: Cone, target: Array, tolerance: float, start: Solution | None = None) -> Solution:
     """The closest point of `cone`, from a nearby solution if there is one."""
-    candidates = cone.spaced(_COARSE) if start is None else _newton(cone, target, start.u, tolerance)
-    best, best_round = None, 0
-    for round_ in range(_MAX_ROUNDS):
-        u, weights, residual = _best_weights(cone, target, candidates)
-        slopes = cone.table @ residual
-        peaks, violation = _violations(cone, slopes)
-        misfit = float(np.sqrt(residual @ residual))
-        certificate = distance_bound(violation * max(weights @ cone.size(u), 1.0), misfit)
-        if best is None or certificate < best.certificate:
-            best, best_round = Solution(u, weights, misfit, certificate), round_
-        if certificate <= tolerance or round_ - best_round > _PATIENCE:
-            break
-        centres = _merged(cone, u, weights, slopes)
-        moved = _newton(cone, target, centres, tolerance)
-        # Points between a pole and its peak let the next round shorten a step that overshot.
-        nearest = u[np.abs(peaks[:, None] - u).argmin(axis=1)] if len(u) else peaks
-        around = np.concatenate([(peaks + nearest) / 2, 2 * peaks - nearest])
-        coarse = cone.spaced(_COARSE) if round_ % 4 == 2 else []
-        candidates = np.unique(np.concatenate([u, centres, moved, peaks, around, coarse]).clip(*cone.window))
-    return best or Solution(u, weights, misfit, certificate)
+    trials = _trials(cone, target, tolerance, start)
+    best, waited = next(trials), 0
+    while best.certificate > tolerance and waited < _PATIENCE and (trial := next(trials, None)):
+        best, waited = (trial, 0) if trial.certificate < best.certificate else (best, waited + 1)
+    return Solution(best.u, best.weights, best.misfit, best.certificate)
 
 
 def _best_weights(cone: Cone, target: Array, candidates: Array) -> tuple[Array, Array, Array]:
@@ -121,7 +140,7 @@ def _newton(cone: Cone, target: Array, u: Array, tolerance: float) -> Array:
             continue
         best, lowest = u, misfit
         residual = lapack.dormqr("L", "N", factors, scales, rest, 1)[0][: len(target), 0]
-        step, gain = _newton_step(factors, weights, columns[2] @ residual, u <= low, u >= high)
+        step, gain = _newton_step(factors, weights, columns[2] @ residual, (u >= high) * 1.0 - (u <= low))
         longest = np.abs(step).max()
         if not np.isfinite(longest):
             break
@@ -131,28 +150,33 @@ def _newton(cone: Cone, target: Array, u: Array, tolerance: float) -> Array:
     return np.sort(best)
 
 
-def _newton_step(
-    factors: Array, weights: Array, curvature: Array, at_low: Array, at_high: Array
-) -> tuple[Array, float]:
-    """The step and the fall in the squared misfit, from the QR factors of [columns, derivatives, target]."""
+def _newton_step(factors: Array, weights: Array, curvature: Array, outward: Array) -> tuple[Array, float]:
+    """The step and the fall in the squared misfit, from the QR factors of [columns, derivatives, target].
+
+    `outward` is -1 or 1 for a pole on an edge of the window, and else 0.
+    """
     count = len(weights)
     moving = slice(count, 2 * count)
     jacobian, rest = factors[moving, moving] * _upper(count) * weights, factors[moving, -1]
     descent = rest @ jacobian
-    held = (at_low & (descent <= 0)) | (at_high & (descent >= 0))
-    descent[held] = 0.0
     coupling = lapack.dtrtrs(factors[:count, :count], np.diag(descent / weights), trans=1)[0]
     cross = (factors[:count, moving] * weights - coupling / 2).T @ coupling
     hessian = jacobian.T @ jacobian + cross + cross.T
-    hessian.flat[:: count + 1] += np.where(held, 1e100, -weights * curvature)
-    _, step, failed = lapack.dposv(hessian, descent)
-    if failed or np.abs(step).max() > _LONGEST_STEP:
-        # Far from the optimum, or with precise data, a damped Gauss-Newton step is safer.
-        jacobian[:, held] = 0.0
-        stiffness = np.sqrt(np.abs(curvature) * weights + np.abs(descent) / _LONGEST_STEP)
-        stacked = np.concatenate([jacobian, np.diag(stiffness + 1e-15)])
-        step = lapack.dgels(stacked, np.concatenate([rest, np.zeros(count)]))[1][:count]
-    return step, float(step @ descent)
+    hessian.flat[:: count + 1] -= weights * curvature
+    held = outward * descent > 0
+    while True:
+        descent[held] = 0.0
+        _, step, failed = lapack.dposv(hessian + np.diag(held * 1e100), descent)
+        if failed or np.abs(step).max() > _LONGEST_STEP:
+            # Far from the optimum, or with precise data, a damped Gauss-Newton step is safer.
+            stiffness = np.sqrt(np.abs(curvature) * weights + np.abs(descent) / _LONGEST_STEP)
+            stacked = np.concatenate([jacobian * ~held, np.diag(stiffness + 1e-15)])
+            step = lapack.dgels(stacked, np.concatenate([rest, np.zeros(count)]))[1][:count]
+        step[held] = 0.0
+        leaving = outward * step > 0
+        if not leaving.any():
+            return step, float(step @ descent)
+        held |= leaving
 
 
 _UPPER = np.triu(np.ones((256, 256)))
