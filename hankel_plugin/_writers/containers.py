@@ -47,7 +47,7 @@ def text_content(parts: Iterable[str | Sequence[Array]], separator: str = " ") -
             if isinstance(part, str):
                 stream.write(part.encode())
                 continue
-            step = max(_CHUNK_VALUES // len(part), 1)
+            step = max(_CHUNK_VALUES // len(part), 32)
             for start in range(0, len(part[0]), step):
                 rows = zip(*(column[start : start + step].tolist() for column in part), strict=True)
                 stream.write("".join(separator.join(map(repr, row)) + "\n" for row in rows).encode())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from .table import AXIS_TITLES
 from .widening import widened
 
 _NEVANLINNA_POINTS = 32
+_INI_WIDTH = 200  # parsers of parameter files have a limit on the length of a line
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +96,11 @@ def cqmp_maxent_files(job: Job) -> dict[Path, Content]:
             "NORM": function.norm,
         }
         usage = f"For CQMP/Maxent. The data file allows no comments; its columns are {' '.join(order)}."
+        header = [part for line in (*function.header, usage) for part in textwrap.wrap(line, _INI_WIDTH)]
         lines = "".join(f"{key}={value}\n" for key, value in parameters.items())
         return {
             path: text_content([[columns[title] for title in order]]),
-            notes_path(path, ".param"): text_content([commented([*function.header, usage]), lines]),
+            notes_path(path, ".param"): text_content([commented(header), lines]),
         }
 
     return _files(job, lambda item: None, write)
@@ -141,7 +144,10 @@ def _files(job: Job, obstacle: Callable[[Any], str | None], write: Writer) -> di
 
 def _curve(job: Job, item: Any) -> Curve:
     allowed, own = FORMATS[job.format].representations, own_representation(item)
-    representation = job.asked_representation() or (own if own in allowed else allowed[0])
+    usual = own if own in allowed else allowed[0]
+    if job.format == "ana-cont" and not isinstance(item, Data):
+        usual = "matsubara"  # in tau, its usual rule for alpha overfits a curve without scatter
+    representation = job.asked_representation() or usual
     if statistics_of(item) == "boson" or is_self_energy(item):
         representation = "matsubara"
     count = job.counts.get(representation)
@@ -185,7 +191,7 @@ def _with_safe_errors(job: Job, title: str, item: Any, curve: Curve, orbital: in
             f"{cause} Give several independent runs, or write --to text and choose the errors yourself."
         )
     error, factor = widened(item, curve, orbital)
-    lines = ["Small errors are raised to a tenth of the mean variance, since the program divides by them."]
+    lines = ["Variances below a tenth of their mean are raised to that, since the program divides by them."]
     if not isinstance(item, Data):
         lines += [
             f"All errors are then multiplied by {factor:.3g}. Taken as independent, they now claim no more",

@@ -86,6 +86,7 @@ def _self_energy(record: Record) -> Any:
 
     record.shape("error", record.curve_shape("mean"))
     given = record.parsed("fields", dict) | {"beta": record.beta(), "green": _result(record / "green")}
+    given["warnings"] = record.parsed("warnings", list)
     known = {}
     for name in (field.name for field in fields(SelfEnergy)):
         if name in given:

@@ -165,6 +165,7 @@ def _self_energy_tree(sigma: Any) -> Tree:
         "beta": float(values.pop("beta")),
         "statistics": "fermion",
         "omega": curve_of(sigma).axis,
+        "warnings": _json(values.pop("warnings", ())),
         "fields": _json({name: value for name, value in values.items() if name not in arrays}),
         **arrays,
         **_under("green", _result_tree(sigma.green)),

@@ -25,7 +25,7 @@ def parameters(path):
 @pytest.mark.parametrize(("to", "sign"), [("triqs-maxent", 1), ("cqmp-maxent", 1), ("ana-cont", -1)])
 def test_sign_and_errors_that_cover_the_covariance(tmp_path, kind, to, sign):
     result = denoised(kind)
-    path, *_ = hp.write(tmp_path / "g.dat", {"G": result}, to=to)
+    path, *_ = hp.write(tmp_path / "g.dat", {"G": result}, to=to, representation="tau")
     tau, values, error = bare(path) if to == "cqmp-maxent" else np.loadtxt(path).T
     np.testing.assert_array_equal(tau, TAU)
     np.testing.assert_allclose(values, sign * EXACT, atol=2e-3)
@@ -95,11 +95,11 @@ def test_what_a_program_cannot_take_is_named(tmp_path, to):
 
 
 def test_a_matrix_gives_a_file_for_each_orbital_and_a_list_of_them(tmp_path):
-    index, *paths = hp.write(tmp_path / "g.dat", {"up": denoised("matrix")}, to="ana-cont", n_iw=5)
+    index, *paths = hp.write(tmp_path / "g.dat", {"up": denoised("matrix")}, to="ana-cont")
     assert [path.name for path in paths] == ["g.up_0_0.dat", "g.up_1_1.dat"]
     for k, path in enumerate(paths):
         assert path.name in index.read_text()
-        _, real, imaginary, error = np.loadtxt(path).T
+        _, real, imaginary, error = np.loadtxt(path)[:5].T
         np.testing.assert_allclose(real + 1j * imaginary, exact_iw(5)[:, k, k], atol=3e-3)
         assert (error >= denoised("matrix").matsubara(5).error[:, k, k].real).all()
 
