@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._adapters import read
     from ._data import LegendreData, MatsubaraData, TauData
     from ._denoise import denoise
+    from ._plot import plot
     from ._projection import dykstra, project
     from ._writers import load, write
 
@@ -21,6 +22,7 @@ _HOMES = {
     "denoise": "_denoise",
     "dykstra": "_projection",
     "load": "_writers",
+    "plot": "_plot",
     "project": "_projection",
     "read": "_adapters",
     "write": "_writers",
@@ -36,6 +38,7 @@ __all__ = [
     "denoise",
     "dykstra",
     "load",
+    "plot",
     "project",
     "read",
     "write",
