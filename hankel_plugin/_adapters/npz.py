@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .._data import Array
-from .._errors import InputError, warn
+from .._errors import InputError
 from . import result
 from .build import Fields, data_set, unreadable
 from .entry import Entry, Request
@@ -130,14 +131,13 @@ class _Function:
     def entries(self) -> list[Entry]:
         layout = self.layout
         points = len(range(layout.points)[self._rows()])
+        stated = self.file.one("beta") or self.file.request.beta
         notes = {
             f"the first axis of {self.key} is taken as bins": layout.bins > 1,
-            "beta is taken from the grid": bool(
-                self.beta and not self.file.one("beta") and not self.file.request.beta
-            ),
+            "beta is taken from the grid": bool(self.beta and not stated),
             "the array named density fixes the end points": self._density_key() is not None,
         }
-        return [
+        found = [
             data_set(
                 self.key if layout.flavours is None else f"{self.key}/{flavour}",
                 result.ESTIMATORS[self.estimator],
@@ -151,6 +151,19 @@ class _Function:
             )
             for flavour in range(layout.flavours or 1)
         ]
+        return [replace(entry, warning=" ".join(self._doubts()) or None) for entry in found]
+
+    def _doubts(self) -> Iterator[str]:
+        layout = self.layout
+        if len(layout.leading) == 1 and 1 < layout.bins < _SURELY_BINS and not self.file.key("sign", "signs"):
+            yield (
+                f"The {layout.bins} rows of {self.key} are taken as bins of one function. If they are "
+                "flavours, save them as (1, flavours, points)."
+            )
+        if self.estimator == "tau" and self.grid is not None and self.beta is not None:
+            tau = times(self.grid, self.beta)[1]
+            if tau is not None and len(tau) > 1 and self.beta - tau[-1].real > 2 * abs(tau[-1] - tau[-2]):
+                yield f"The times end at {tau[-1]:g}, short of beta = {self.beta:g}. Check both."
 
     def _rows(self) -> slice:
         if self.grid is None or self.beta is None or self.estimator == "legendre":
@@ -177,11 +190,6 @@ class _Function:
         signs = file.key("sign", "signs")
         if signs is not None:
             given["signs"] = file.numbers(signs)
-        elif len(layout.leading) == 1 and 1 < layout.bins < _SURELY_BINS:
-            warn(
-                f"{file.archive.path}: the {layout.bins} rows of {self.key} are taken as bins of one "
-                "function. If they are flavours, save them as (1, flavours, points)."
-            )
         names = [f"{self.key}_{word}" for word in ERRORS] + list(ERRORS) * self._is_only_function()
         errors = file.key(*names)
         if errors is not None and file.shape(errors) == file.shape(self.key):

@@ -202,8 +202,9 @@ def _entry(name: str, record: Record) -> Entry:
         return replace(entry, load=partial(stored_data, record))
     shape = (1, *record.curve_shape("mean"))
     if kind == "result":
-        warnings = (f"WARNING when it was denoised: {text}" for text in record.parsed("warnings", list))
-        return listed(TauData, shape, partial(_denoised_fields, record), notes=(_DENOISED, *warnings))
+        entry = listed(TauData, shape, partial(_denoised_fields, record), notes=(_DENOISED,))
+        alarms = " ".join(map(str, record.parsed("warnings", list)))
+        return replace(entry, warning=f"{name} was denoised with a warning: {alarms}") if alarms else entry
     entry = listed(MatsubaraData, shape, dict, left_out=f"{SELF_ENERGY}; hankel_plugin.load reads it")
     return replace(entry, load=None)
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .._data import Data, bin_labels
+from .._dmft.record import SelfEnergy
 from .._errors import InputError, located, warn
 from .._poles import checked_count
 from .._result import Result
@@ -15,7 +16,7 @@ from .formats import COUNT_OPTIONS, FORMATS, REPRESENTATIONS
 
 
 def is_self_energy(item: object) -> bool:
-    return is_dataclass(item) and isinstance(getattr(item, "green", None), Result)
+    return isinstance(item, SelfEnergy)
 
 
 @dataclass(frozen=True)
@@ -96,4 +97,8 @@ def checked_job(
         if name not in allowed:
             options = f"--representation {name} and --{COUNT_OPTIONS[name].replace('_', '-')}"
             job.refuse(f"{format} takes {' or '.join(allowed)} data only. Leave out {options}.")
+    if representation not in (None, "matsubara") and all(map(is_self_energy, sets.values())):
+        job.refuse(
+            f"{next(iter(sets))} is a self-energy, known on frequencies only. Leave out --representation."
+        )
     return job

@@ -11,6 +11,7 @@ from .._adapters import formats, hdf5
 from .._adapters.npz_archive import NpzArchive
 from .._adapters.result import Hdf5Tree, Record, is_ours, records, stored_data
 from .._diagnostics import Diagnostics
+from .._dmft.record import SelfEnergy
 from .._errors import InputError
 from .._poles import Poles
 from .._result import Result
@@ -81,13 +82,11 @@ def _function(result: Record, name: str, point: tuple[int | None, ...]) -> Poles
     return Poles(energies, weights, beta, statistics, int(record.number("sign")))
 
 
-def _self_energy(record: Record) -> Any:
-    from .._dmft.record import SelfEnergy
-
+def _self_energy(record: Record) -> SelfEnergy:
     record.shape("error", record.curve_shape("mean"))
     given = record.parsed("fields", dict) | {"beta": record.beta(), "green": _result(record / "green")}
     given["warnings"] = record.parsed("warnings", list)
-    known = {}
+    known: dict[str, Any] = {}
     for name in (field.name for field in fields(SelfEnergy)):
         if name in given:
             known[name] = tuple(given[name]) if isinstance(given[name], list) else given[name]

@@ -83,6 +83,11 @@ def test_frequencies(tmp_path, arrays):
     np.testing.assert_array_equal(data.values[0], G_IW)
 
 
+def test_times_in_units_of_beta_are_doubted(tmp_path):
+    with pytest.warns(hp.HankelWarning, match="short of beta"):
+        read(tmp_path, {"g_tau": BINS, "tau": TAU / BETA, "beta": BETA})
+
+
 def test_zero_frequency_means_a_boson(tmp_path):
     assert read(tmp_path, {"g_iw": G_IW, "omega": OMEGA - OMEGA[0]})["g_iw"].statistics == "boson"
 

@@ -68,6 +68,7 @@ def test_raw_data_come_back_whole(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", OURS)
+@pytest.mark.filterwarnings("ignore:one was denoised with a warning")
 def test_read_gives_the_denoised_curve_and_no_invented_error(tmp_path, name):
     sets = {"scalar": denoised(), "matrix": denoised("matrix"), "one": denoised(bins=1)}
     hp.write(tmp_path / name, sets)
@@ -157,6 +158,12 @@ def test_results_in_other_representations(tmp_path):
     assert np.isnan(finer.raw_mean[1::2]).all()
     with h5py.File(tmp_path / "out.h5") as file:
         np.testing.assert_array_equal(file["G/legendre/mean"], result.legendre(5).mean)
+
+
+def test_reading_a_result_repeats_its_warnings(tmp_path):
+    hp.write(tmp_path / "out.h5", {"G": with_warning(denoised(), "Look twice.")})
+    with pytest.warns(hp.HankelWarning, match="Look twice"):
+        hp.read(tmp_path / "out.h5")
 
 
 def _stored(tmp_path):
