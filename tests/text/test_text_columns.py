@@ -191,7 +191,7 @@ def test_bosonic_correlator_has_to_be_declared(read):
         "# beta=20\n" + text(np.arange(100), pairs(GW)),
         "# beta=20\n" + text(np.arange(-100, 100), pairs(np.r_[GW[::-1].conj(), GW])),
         "# n w_n ReG1 ImG1 ReG2 ImG2\n" + text(np.arange(100), OMEGA, pairs(GW)),
-        "iw,Im(a),Im(b),Re(a),Re(b)\n" + text(OMEGA, GW.imag, GW.real, separator=","),
+        "iw,Im a,Im(b),Re a,Re(b)\n" + text(OMEGA, GW.imag, GW.real, separator=","),
     ],
     ids=["six digits", "descending", "both signs", "FFT order", "index", "signed index", "both", "titles"],
 )

@@ -142,6 +142,22 @@ def test_own_tables_say_everything(read):
     assert matrix.values[0, 1].tolist() == [[1 + 5j, 2 + 6j], [3 + 7j, 4 + 8j]]
 
 
+@pytest.mark.parametrize("name", ["g.txt", "g.csv"])
+def test_what_we_write_reads_back(tmp_path, name):
+    block = GW[:, :, None] * GW[:, None, :]
+    sets = {
+        "G, up": hp.TauData(G.T, beta=BETA, binned=True, signs=[1, 0.5], density=[0.4, 0.5]),
+        "=block": hp.MatsubaraData(block, beta=BETA, errors=np.abs(block) * (1 + 2j)),
+        "χ": hp.LegendreData(G[:, 0], beta=3.0, statistics="boson"),
+    }
+    hp.write(tmp_path / name, sets)
+    back = hp.read(tmp_path / name)
+    assert list(back) == list(sets)
+    for key, data in sets.items():
+        for field in ("estimator", "beta", "statistics", "values", "errors", "signs", "density"):
+            np.testing.assert_array_equal(getattr(back[key], field), getattr(data, field))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

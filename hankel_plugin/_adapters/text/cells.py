@@ -8,11 +8,12 @@ _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _PART = rf"(?:{_UNSIGNED}|nan|inf)"
 _PAIR = re.compile(rf"\(\s*([-+]?{_PART})\s*,\s*([-+]?{_PART})\s*\)", re.I)
 _SUM = re.compile(rf"(?<![\w.])\(?([-+]?{_PART}) ?\+?([-+]) ?({_PART})(?:im|[ij])\)?(?!\w)", re.I)
-_TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")
+_TOUCHING = re.compile(r"-(?<=\d-)(?=\d*\.\d)")
 _FORTRAN = re.compile(
     r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([-+]?\d+)|(?<=\d{2})([-+]\d{3})|(?<=\.\d)([-+]\d{3}))"
 )
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([., '])\d{3})+(?!\1)[.,]\d+")
+_PLAIN = re.compile(r"[-+0-9.eE \t]*")
 _QUOTED = re.compile(r'"[^"]*"')
 _REMARK = re.compile(r"#|\s!|\s//")
 _LONGEST_NUMBER = 100
@@ -26,6 +27,8 @@ def is_comment(line: str) -> bool:
 
 def split(line: str) -> list[str]:
     """The cells of a row. A complex number gives two, and the second starts with a mark of its own."""
+    if _PLAIN.fullmatch(line) and not _TOUCHING.search(line):
+        return line.split()
     line = _REMARK.split(line, maxsplit=1)[0]
     if not re.search(rf"\d{{{_LONGEST_NUMBER}}}", line):  # patterns take quadratic time on endless digits
         if "(" in line:
@@ -46,19 +49,20 @@ def fields(line: str) -> list[str]:
     """A line cut at its separator. Commas are decimal marks if something else parts the cells."""
     if '"' in line:
         masked = _QUOTED.sub(lambda quoted: "x" * len(quoted[0]), line)
-        separator = _separator(masked)
+        separator = separator_of(masked)
         spans = re.finditer(rf"(?:^|(?<=[{separator}]))[^{separator}]*" if separator else r"\S+", masked)
         cells = [line[span.start() : span.end()].strip().strip('"').strip() for span in spans]
-    elif separator := _separator(line):
+    elif separator := separator_of(line):
         cells = [cell.strip() for cell in line.split(separator)]
     else:
-        cells = [cell.rstrip(",") for cell in _TOUCHING.sub(" ", line).split() if cell != ","]
+        cells = [cell.rstrip(",") for cell in _TOUCHING.sub(" -", line).split() if cell != ","]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _separator(line: str) -> str | None:
+def separator_of(line: str) -> str | None:
+    """What parts the cells of a line. None is blanks."""
     for mark in ";|":
         if mark in line:
             return mark

@@ -82,10 +82,10 @@ def _counter_role(sheet: Sheet) -> str:
     tails = Tails.of(frequencies.of_counts(sheet.axis, sheet.beta.value), sheet.data)
     in_frequency = sheet.statistics != "boson" and tails.has_pair()
     in_time = _has_jump(sheet, 0) or all(column.left_out for column in sheet.columns)
-    if in_frequency and tails.saturated().any():
-        return "n"
     if in_time and (not in_frequency or _all_in_time(sheet, 0)):
         return "tau"
+    if in_frequency and tails.saturated().any():
+        return "n"
     raise InputError(
         "the first column is an index, and the values are not those of a whole G(tau) or G(i omega). If the "
         "file is not cut off, say what it holds with columns= (--columns): index,G or tau,G for times, "

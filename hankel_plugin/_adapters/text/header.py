@@ -101,8 +101,8 @@ def title_rows(line: str) -> Iterator[list[str]]:
     """The ways to cut a line into titles."""
     line = re.sub(r"^(columns?|cols|fields)\s*[:=]\s*", "", line[: _LONGEST_LINE * 100], flags=re.I)
     for titles in (
+        *(line.split(mark) for mark in ("\t", ";", "|", ",", "  ")),
         cells.fields(line),
-        *(line.split(mark) for mark in ("\t", ";", ",", "  ")),
         re.split(r",(?![^(\[]{0,20}[)\]])", line),
         re.sub(r" (?=[(\[])|(?<=\b[RI][em]) (?=G)", "", line).split(),
     ):
@@ -111,15 +111,18 @@ def title_rows(line: str) -> Iterator[list[str]]:
 
 def titled_columns(header: Sequence[str], width: int, counted: bool) -> list[Column] | None:
     """The columns as a line of the header names them. A `counted` first column may lack its title."""
+    widths = (width, width - 1) if counted else (width,)
     for line in reversed(header[-8:]):
-        for titles in title_rows(line):
-            if not (len(titles) == width or (counted and len(titles) == width - 1)):
-                continue
-            columns = [_column(title) for title in titles]
-            if any(column.role in AXES for column in columns[:3]) and not _is_sentence(line, titles):
-                return [Column()] * (width - len(titles)) + columns
-            listed = len(line.split()) != width or any(column.role for column in columns[1:])
-            if len(titles) == width and listed and not _is_sentence(line, titles):
+        cuts = [
+            titles for titles in title_rows(line) if len(titles) in widths and not _is_sentence(line, titles)
+        ]
+        described = [[_column(title) for title in titles] for titles in cuts]
+        for columns in described:
+            if any(column.role in AXES for column in columns):
+                return [Column()] * (width - len(columns)) + columns
+        # Without a known axis, the titles must be set apart by more than blanks, or have known roles.
+        for columns in described:
+            if len(columns) == width and (len(line.split()) != width or any(c.role for c in columns[1:])):
                 return [Column(), *columns[1:]]
     return None
 

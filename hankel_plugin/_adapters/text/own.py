@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
@@ -33,12 +33,17 @@ _REMEDY = "Write the file again, or read it as plain columns with format= (--for
 _Places = dict[str, dict[tuple[int, ...], int]]
 
 
-def table_starts(lines: Sequence[str]) -> list[int]:
+def _table_starts(lines: Iterable[str]) -> list[int]:
     return [at for at, line in enumerate(lines) if MARKER in line and line.lstrip('"# \t').startswith(MARKER)]
 
 
+def is_ours(lines: Sequence[str]) -> bool:
+    """Whether MARKER is at the top, or below a few lines that somebody added."""
+    return bool(_table_starts(lines[:40]))
+
+
 def entries(path: str, lines: Sequence[str]) -> list[Entry]:
-    starts = table_starts(lines)
+    starts = _table_starts(lines)
     if not starts:
         raise InputError(f"it lacks the line '# {MARKER} {_VERSION}'. Leave out format= (--format).")
     found = []
@@ -56,7 +61,7 @@ def _table_entries(path: str, table: Table) -> list[Entry]:
     stated = {key.strip(): value.strip() for key, equals, value in pairs if equals}
     points, width = table.values.shape
     candidates = ([title for title in cells.fields(line) if title] for line in reversed(table.header))
-    titles = next((row for row in candidates if len(row) == width and row[0] in _KINDS), None)
+    titles = next((row for row in candidates if len(row) == width and _KINDS.keys() & row), None)
     beta = cells.number(stated.get("beta", ""))
     if titles is None or beta is None or not 0 < beta < np.inf:
         table.refuse(0, f"the header above lacks beta, or a title for each of the {width} columns. {_REMEDY}")
@@ -66,10 +71,11 @@ def _table_entries(path: str, table: Table) -> list[Entry]:
             f"the table has {points} rows, but its header says {stated['points']}. The file seems cut off "
             "or edited. Copy it again, or correct the header.",
         )
-    kind, statistics = _KINDS[titles[0]], stated.get("statistics", "fermion")
-    table.check_finite([0])
-    order = slice(None, None, -1 if table.values[0, 0] > table.values[-1, 0] else 1)
-    grid = _grid(table, table.values[order, 0], kind, beta, stated)
+    place = next(at for at, title in enumerate(titles) if title in _KINDS)
+    kind, statistics = _KINDS[titles[place]], stated.get("statistics", "fermion")
+    table.check_finite([place])
+    order = slice(None, None, -1 if table.values[0, place] > table.values[-1, place] else 1)
+    grid = _grid(table, table.values[order, place], kind, beta, stated)
     quantity = stated.get("quantity")
     entry = partial(
         data_set,
@@ -104,8 +110,8 @@ def _grid(table: Table, axis: Array, kind: type[Data], beta: float, stated: dict
 
 def _places(table: Table, titles: Sequence[str]) -> dict[str, _Places]:
     places: dict[str, _Places] = defaultdict(lambda: defaultdict(dict))
-    for at, title in enumerate(titles[1:], start=1):
-        if title.partition(":")[0] == "skip":
+    for at, title in enumerate(titles):
+        if ":" not in title or title.startswith("skip:"):
             continue
         found = _TITLE.fullmatch(title)
         if found is None:

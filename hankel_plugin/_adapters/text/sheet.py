@@ -89,6 +89,11 @@ def arranged(table: Table, request: Request, known: Sequence[Column] | None = No
             f"column {place + 1} is constant, so it is not tau or a frequency. Give the role of each "
             "column with columns= (--columns), such as skip,tau,G."
         )
+    for at, column in enumerate(columns):
+        if at != place and column.role in AXES and not grids.is_axis(values[:, at]):
+            columns[at] = replace(column, role=None)  # a flavour that happens to be called t or l
+        elif column.role is None and _holds_labels(table, at):
+            columns[at] = replace(column, role="skip")
     used = [at for at, column in enumerate(columns) if _holds_data(column, values[:, at], axis, at - place)]
     table.check_finite(used)
     _check_errors(table, [at for at in used if columns[at].role in ERRORS])
@@ -155,6 +160,13 @@ def _axis_place(values: Array) -> int:
         if grids.is_axis(values[:, at + 1]):
             place = at + 1
     return place
+
+
+def _holds_labels(table: Table, at: int) -> bool:
+    if not np.isnan(table.values[0, at]) or not np.isnan(table.values[:, at]).all():
+        return False
+    cell = table.cells(0)[at]
+    return cell[:1].isalpha() and cell.lower() not in ("nan", "na", "n/a", "none", "null")
 
 
 def _holds_data(column: Column, values: Array, axis: Array, after_axis: int) -> bool:

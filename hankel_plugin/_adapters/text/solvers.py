@@ -18,7 +18,7 @@ from ..._data import Array, TauData
 from ..._errors import InputError
 from ..build import INPUT, NOT_POSITIVE, OFF_DIAGONAL, SELF_ENERGY, Fields, data_set
 from ..entry import Entry, Request
-from . import columns, frequencies, grids, header, times
+from . import columns, frequencies, header, times
 from .decoding import read_lines
 from .ends import is_histogram
 from .roles import Column
@@ -60,6 +60,7 @@ def _by_name(path: str, known: Mapping[str, tuple[str, str | None]]) -> tuple[st
     return next((found for pattern, found in known.items() if re.fullmatch(pattern, name)), (None, None))
 
 
+@np.errstate(all="ignore")
 def recognised(path: str, table: Table) -> str | None:
     """The solver whose file this is. Its first few rows are enough."""
     if _iqist_columns(table.values):
@@ -82,8 +83,7 @@ def entries(path: str, table: Table, request: Request, format: str) -> list[Entr
     unreadable = _by_name(path, _UNREADABLE)[1]
     if unreadable and not (unreadable == INPUT and _real_parts(path)):
         return [Entry(os.path.basename(path), f"{len(table.values)} rows", None, unreadable)]
-    reader = {"alps-text": _alps, "iqist": _iqist, "edmft": _edmft}[format]
-    return reader(path, table, request)
+    return READERS[format](path, table, request)
 
 
 def _sheet(path: str, table: Table, request: Request, known: list[Column] | None = None) -> Sheet:
@@ -202,7 +202,7 @@ def _iqist_columns(values: Array) -> list[Column] | None:
     skip, second_spin = Column("skip"), values[:, -1].sum() < 0
     if values.shape[1] == 5 and values[:3, 1].tolist() == [1, 2, 3] and values[0, 2] == 0:
         return [skip, skip, Column("tau"), Column("G"), Column("G" if second_spin else "err")]
-    if values.shape[1] == 6 and values[0, 1] > 0 and grids.step(values[:3, 1], 0.5):
+    if values.shape[1] == 6 and np.allclose(values[:3, 1] / values[0, 1], [1, 3, 5], rtol=1e-3):
         second_spin = second_spin or values[:, -2:].min() < 0
         last = ("re", "im") if second_spin else ("re_err", "im_err")
         return [skip, *map(Column, ("omega", "re", "im", *last))]
@@ -239,3 +239,6 @@ def _edmft(path: str, table: Table, request: Request) -> list[Entry]:
     reading = frequencies.read(sheet, thinned=True)
     note = "from Dyson's equation: the high frequencies are an analytic tail without noise"
     return columns.listed(replace(reading, notes=(*reading.notes, note)), path)
+
+
+READERS = {"alps-text": _alps, "iqist": _iqist, "edmft": _edmft}

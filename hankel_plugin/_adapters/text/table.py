@@ -7,6 +7,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import NoReturn
@@ -18,6 +19,7 @@ from ..._errors import InputError
 from . import cells
 
 _LARGEST = 1e100
+_DIGIT = re.compile(r"\d")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -80,6 +82,8 @@ def parse(lines: Sequence[str], offset: int = 0) -> Table:
     else:
         remarks = [_bare(line[line.index("#") :]) for line in islice(lines, start, None) if "#" in line]
         table = Table(values, header, remarks, lines, start, offset, None, range(width))
+    if "," in lines[(start + len(lines)) // 2] or table.places is not None:
+        _check_decimal_marks(table)
     if lines[-1] and not lines[-1][-1].isspace():
         _check_last_number(table)
     return table
@@ -96,13 +100,16 @@ def first_row(lines: Sequence[str]) -> tuple[int, int]:
     width = Counter(len(row) for _, row in rows).most_common(1)[0][0]
     # A title may start with a number.
     rows = [(at, row) for at, row in rows if len(row) == width or not any(_is_word([cell]) for cell in row)]
-    return rows[0][0], width
+    start = rows[0][0]
+    above = cells.split(lines[start - 1]) if start and not cells.is_comment(lines[start - 1]) else []
+    damaged = above and _is_damaged_row(above, width) and all("." in cell for cell in above[1:])
+    return start - bool(damaged and not any(_is_word([cell]) for cell in above[1:])), width
 
 
 def _is_row(row: Sequence[str]) -> bool:
     filled = [cell for cell in row if cell]
     numbers = sum(cells.number(cell) is not None or "***" in cell for cell in filled)
-    return 2 * numbers >= len(filled) > 0 and any(character.isdigit() for character in "".join(filled))
+    return 2 * numbers >= len(filled) > 0 and _DIGIT.search("".join(filled)) is not None
 
 
 def _is_word(row: Sequence[str]) -> bool:
@@ -126,12 +133,16 @@ def _bare(line: str) -> str:
 
 def _clean_rows(lines: Sequence[str], start: int, width: int) -> Array | None:
     """The rows, if numpy can read them as they are."""
-    delimiter = next((mark for mark in ";," if mark in lines[start].partition("#")[0]), None)
-    try:
-        values = np.loadtxt(islice(lines, start, None), delimiter=delimiter, ndmin=2)
-    except ValueError:
-        return None
-    return values if values.shape[1] == width else None
+    delimiter = cells.separator_of(lines[start].partition("#")[0])
+    respelled = str.maketrans("Dd", "ee") | ({} if delimiter == "," else str.maketrans(",", "."))
+    for rows in (
+        islice(lines, start, None),
+        (line.translate(respelled) for line in islice(lines, start, None)),
+    ):
+        with suppress(ValueError):
+            values = np.loadtxt(rows, delimiter=delimiter, ndmin=2)
+            return values if values.shape[1] == width else None
+    return None
 
 
 def _any_rows(lines: Sequence[str], start: int, width: int, header: list[str], offset: int) -> Table:
@@ -154,9 +165,7 @@ def _any_rows(lines: Sequence[str], start: int, width: int, header: list[str], o
     values = np.frombuffer(flat).reshape(-1, width)
     first = cells.split(lines[places[0]])
     kept = [k for k in range(width) if first[k] or not np.isnan(values[:, k]).all()]
-    table = Table(values[:, kept], header, remarks, lines, start, offset, places, kept)
-    _check_decimal_marks(table)
-    return table
+    return Table(values[:, kept], header, remarks, lines, start, offset, places, kept)
 
 
 def _is_damaged_row(row: Sequence[str], width: int) -> bool:
