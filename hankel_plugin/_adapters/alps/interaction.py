@@ -83,9 +83,10 @@ def _fields(archive: Archive, beta: float, flavour: int) -> Fields:
     samples = _samples(archive, bath, flavour)
     if bath is None or samples is None:
         return {"values": green[None], "signs": hdf5.number(archive.results, "Sign/mean/value")}
-    real, imaginary, densities = samples.values
+    # Its density is noisier than G(beta) itself, so fixing the ends with it would do harm.
+    real, imaginary, _ = samples.values
     slope = -(bath**2) / beta
-    given = {"values": green + slope * (real + 1j * imaginary - w), "density": densities[:, flavour]}
+    given = {"values": green + slope * (real + 1j * imaginary - w)}
     if samples.errors:
         along, across = samples.errors[:2]
         given["errors"] = np.hypot(slope.real * along, slope.imag * across)
