@@ -92,11 +92,14 @@ def _violations(cone: Cone, slopes: Array) -> tuple[Array, float]:
     inner = fine[1:-1]
     summits = 1 + np.flatnonzero((inner >= fine[:-2]) & (inner > fine[2:]))
     peaks = np.concatenate([np.minimum(np.maximum(grid.fine[summits], low), high), cone.window])
-    for _ in range(2):
+    lowest, highest = np.maximum(peaks - STEP / 2, low), np.minimum(peaks + STEP / 2, high)
+    for _ in range(6):
         value, first, second = grid.derivatives(slopes[:, None], peaks)[:, :, 0].T
-        step = first / np.maximum(-second, np.abs(first) * (4 / STEP) + 1e-300)
-        last, peaks = peaks, np.minimum(np.maximum(peaks + step, low), high)
-    step = peaks - last
+        step = first / np.maximum(-second, np.abs(first) * (2 / STEP) + 1e-300)
+        last, peaks = peaks, np.minimum(np.maximum(peaks + step, lowest), highest)
+        step = peaks - last
+        if np.abs(step).max() < 2e-4:
+            break
     height = np.maximum(value, value + step * (first + step * second / 2)) / cone.size(peaks)
     return peaks[height > 0], max(float(height.max()), 0.0)
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from .._data import Array
+from .._poles import Poles
 from .sampling import Sampling
 
 _FLOOR = 0.1
 _NEIGHBOURS = 24
+_MAX_ORDERS = 1000
 _LOWEST_VARIANCE = 1e-12
 _LEAST_SHRINKAGE = 0.02
 
@@ -66,6 +69,30 @@ def _along_index(variances: Array, reach: int) -> Array:
     index = np.arange(len(variances))
     model = _averaged(variances, np.minimum(reach, 2 + index // 2) + index // 8)
     return np.maximum(np.maximum(model, _FLOOR * np.maximum.accumulate(model[::-1])[::-1]), _LOWEST_VARIANCE)
+
+
+def is_white(sampling: Sampling, factors: Array) -> bool:
+    """Whether these are Legendre coefficients whose noise does not fall with the order, as in CT-HYB.
+
+    The leading ones may be noisier, but that noise is itself a change of G, which no weight can remove.
+    """
+    later = factors[sampling.rows // 4 :]
+    return sampling.estimator == "legendre" and sampling.rows <= _MAX_ORDERS and later.max() < 3 * later.min()
+
+
+def local_in_tau(poles: list[Poles], residuals: Array) -> Array:
+    """For white Legendre noise, which is local in tau and grows with |G|. `residuals` is (orders, orbitals).
+
+    How much it grows is the likeliest of a few modest rates. Steeper ones are not safe in an insulator.
+    """
+    orders, beta = len(residuals), poles[0].beta
+    nodes, weights = legendre.leggauss(orders)
+    rotation = legendre.legvander(nodes, orders - 1) * np.sqrt(np.outer(weights, np.arange(orders) + 0.5))
+    size = np.abs(sum(each.tau((nodes + 1) * beta / 2) for each in poles))
+    squares = np.square(rotation @ residuals.real).mean(axis=1) + 1e-300
+    models = [1 + rate * size / (np.mean(size) + 1e-300) for rate in (0.0, 0.3, 1.0, 3.0)]
+    model = min(models, key=lambda model: np.log(np.mean(squares / model)) + np.mean(np.log(model)))
+    return np.sqrt(model.min() / model)[:, None] * rotation
 
 
 def from_covariance(covariance: Array, factors: Array, bins: int) -> Array:

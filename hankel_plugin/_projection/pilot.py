@@ -18,7 +18,7 @@ from .problem import Basis, Problem
 from .sampling import Sampling, hermitian_rows
 
 #: With fewer rows, a residual says too little about the noise to shape the metric.
-_ROWS_FOR_NOISE = 48
+_ROWS_FOR_NOISE = {"tau": 48, "matsubara": 48, "legendre": 28}
 _NOISE_FREE = 1e-9
 _SOLVER_ERROR_SAMPLES = 16
 
@@ -73,19 +73,32 @@ class Survey:
         mean, name = pooled.mean, options.metric
         self.knows_noise = mean.errors is not None and name not in ("frobenius", "uniform")
         if self.knows_noise:
-            self._fit(mean, self._from_errors(pooled))
+            factors = self._from_errors(pooled)
+            if name == "auto" and metric.is_white(sampling, factors):
+                self._fit(mean, metric.fixed("uniform", sampling))
+                factors = metric.local_in_tau([pilot.poles for pilot in self.pilots], self._residuals())
+            self._fit(mean, factors)
         elif name in ("variance", "covariance"):
             cause = f'metric="{name}" needs several bins or the solver\'s errors'
             raise InputError(located(mean.source, f'{cause}. Use metric="auto".'))
-        elif name != "auto" or sampling.rows < _ROWS_FOR_NOISE:
+        elif name != "auto" or sampling.rows < _ROWS_FOR_NOISE[mean.estimator]:
             self._fit(mean, metric.fixed(name, sampling))
         else:
             self._fit(mean, metric.fixed("uniform", sampling))
             self.knows_noise = any(p.residual_squared > _NOISE_FREE**2 * p.data_squared for p in self.pilots)
             if self.knows_noise:
-                residuals = np.stack([pilot.residual for pilot in self.pilots], axis=1)[:, :, None]
-                variances = metric.row_variances(sampling, residuals)
-                self._fit(mean, metric.from_variances(sampling, variances, len(self.pilots)))
+                self._fit(mean, self._from_residuals())
+
+    def _residuals(self) -> Array:
+        return np.stack([pilot.residual for pilot in self.pilots], axis=1)
+
+    def _from_residuals(self) -> Array:
+        sampling, residuals = self._sampling, self._residuals()
+        variances = metric.row_variances(sampling, residuals[:, :, None])
+        factors = metric.from_variances(sampling, variances, len(self.pilots))
+        if metric.is_white(sampling, factors):
+            return metric.local_in_tau([pilot.poles for pilot in self.pilots], residuals)
+        return factors
 
     def _from_errors(self, pooled: Pooled) -> Array:
         errors = np.asarray(pooled.mean.errors)[0]

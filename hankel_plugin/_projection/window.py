@@ -11,8 +11,8 @@ from .sampling import Sampling
 
 _LATTICE = 0.125
 _NARROWEST = 12
-SIGNIFICANT = 4.0
-MARGIN = 1.5
+_SIGNIFICANT = 8.0
+_MARGIN = 1.4
 
 
 def up_to(sampling: Sampling, energy: float, symmetric: bool) -> Window:
@@ -37,7 +37,7 @@ def inferred(problem: Problem, target: Array, noise: float) -> Window:
     """
     wide = problem.cone.window
     best = problem.explore(target, noise / 2)
-    allowed = best.misfit**2 + SIGNIFICANT * (noise / problem.norm) ** 2
+    allowed = best.misfit**2 + _SIGNIFICANT * (noise / problem.norm) ** 2
 
     def edge(side: int) -> float:
         outermost = (side * best.u).max(initial=0.0)
@@ -50,6 +50,6 @@ def inferred(problem: Problem, target: Array, noise: float) -> Window:
                 fits, start = middle, found
             else:
                 fails = middle
-        return fits * _LATTICE + float(np.log(MARGIN))
+        return fits * _LATTICE + float(np.log(_MARGIN))
 
     return max(wide[0], -edge(-1)) if wide[0] else 0.0, min(wide[1], edge(1))
