@@ -1,0 +1,69 @@
+"""The `hankel` command, with one module a subcommand. numpy is loaded only after the arguments are parsed."""
+
+from __future__ import annotations
+
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+
+from .._errors import InputError
+from .arguments import parse
+from .console import Console
+from .launcher import LaunchError, communicator
+
+_DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    console = Console()
+    try:
+        with console.collecting_warnings():
+            _run(words, console)
+        console.show_warnings()
+    except SystemExit:  # --help and --version
+        return _DONE
+    except InputError as error:
+        console.error(str(error))
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        console.error("interrupted.")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader of a pipe has left, as `head` does. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _FAILED
+    except Exception as error:
+        console.error(_explained(error))
+        return _FAILED
+    return _DONE
+
+
+def _run(words: list[str], console: Console) -> None:
+    comm = communicator(words, console)
+    options = parse(words, silent=console.silent)
+    console.quiet = options.quiet
+
+    from .._statistics.team import together
+
+    with together(comm) as team:
+        command = import_module(f"{__name__}.{options.command}")
+        if team.rank == 0 or command.SHARES_WORK:
+            command.run(options, console, team)
+        console.warnings[:] = [message for part in team.gather(console.warnings) for message in part]
+
+
+def _explained(error: Exception) -> str:
+    if os.environ.get("HANKEL_TRACEBACK"):
+        return "".join(traceback.format_exception(error))
+    if isinstance(error, LaunchError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "there is not enough memory. Select fewer data sets, or spread the files over MPI ranks."
+    if isinstance(error, OSError):
+        cause = error.strerror or str(error)
+        return f"{error.filename}: {cause}" if error.filename else cause
+    return f"unexpected {type(error).__name__}: {error}\nSet HANKEL_TRACEBACK=1 to see where it happened."

@@ -1,0 +1,168 @@
+"""The subcommands and their options. Values are checked by the library, which knows what it accepts."""
+
+from __future__ import annotations
+
+import argparse
+import io
+from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stdout
+from typing import Any, NoReturn
+
+from .._errors import InputError
+from .._version import __version__
+from .._writers import FORMATS, REPRESENTATIONS
+from . import pairs
+
+READ_OPTIONS = ("beta", "select", "statistics", "columns", "iterations")
+FIT_OPTIONS = (
+    "errors",
+    "method",
+    "max_iterations",
+    "metric",
+    "endpoints",
+    "moments",
+    "symmetric",
+    "omega_max",
+    "seed",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def given(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """Those of the named options that the user gave, so that defaults stand in the library alone."""
+    return {name: getattr(options, name) for name in names if getattr(options, name, None) is not None}
+
+
+def parse(words: Sequence[str], silent: bool = False) -> argparse.Namespace:
+    parser, commands = parsers()
+    words = pairs.joined(words)
+    with redirect_stdout(io.StringIO()) if silent else nullcontext():
+        if words and words[0] in commands:
+            # Unlike plain parsing, this lets input files stand on both sides of an option.
+            command = commands[words[0]]
+            return (command.parse_args if "--" in words else command.parse_intermixed_args)(words[1:])
+        return parser.parse_args(words)
+
+
+def parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The parser of `hankel`, and that of each subcommand."""
+    parser = _Parser(
+        prog="hankel",
+        description="Denoise quantum Monte Carlo Green's functions by Hankel projection, with error bars.",
+        epilog="Start with `hankel demo`. Exit status: 0 done, 2 bad input or usage, 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"hankel {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary, groups in (
+        ("denoise", "denoise solver output, with error bars", (_input, _output, _picture, _fit, _method)),
+        ("sigma", "get a clean self-energy from solver output", (_input, _output, _picture, _fit, _bath)),
+        ("info", "list what files hold, and what would be denoised", (_files,)),
+        ("check", "show the diagnostics of solver output or a result", (_input, _json, _fit, _method)),
+        ("convert", "change format or representation, without projecting", (_input, _output)),
+        ("plot", "draw a result, or solver output once denoised", (_input, _picture_output, _fit, _method)),
+        ("demo", "denoise real CT-HYB runs whose exact answer is known", (_demo, _picture)),
+    ):
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = subparsers.add_parser(name, help=summary, description=description, allow_abbrev=False)
+        command.set_defaults(command=name, quiet=False, output=None)
+        for group in groups:
+            group(command)
+        if name not in ("info", "check", "demo"):
+            command.add_argument("-q", "--quiet", action="store_true", help="print warnings and errors only")
+        command.add_argument("--no-mpi", action="store_true", help="work alone, even under an MPI launcher")
+    return parser, dict(subparsers.choices)
+
+
+def _files(parser: argparse.ArgumentParser) -> Any:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="a file, or several independent runs")
+    add = parser.add_argument_group("input").add_argument
+    add("--select", action="append", metavar="PATTERN", help="data sets to read; can be repeated")
+    add("--beta", type=float, help="inverse temperature, for files that do not store it")
+    add("--statistics", metavar="NAME", help="fermion or boson, for files that do not store it")
+    add("--columns", metavar="ROLES", help="the role of each column of a text table, such as tau,G,err")
+    add("--iterations", type=pairs.iterations, metavar="FIRST:LAST", help="DMFT iterations to take as bins")
+    add("--format", metavar="NAME", help="the input format, if the content does not settle it")
+    return add
+
+
+def _input(parser: argparse.ArgumentParser) -> None:
+    _files(parser)(
+        "--average",
+        action="append",
+        metavar="PATTERN",
+        help="average the degenerate data sets that match, or the orbitals of one block; can be repeated",
+    )
+
+
+def _output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", required=True, help="the file to write: .h5, .npz, .dat, .csv, or as --to says")
+    add("--to", metavar="FORMAT", help=", ".join(FORMATS))
+    add("--representation", metavar="NAME", help=f"{', '.join(REPRESENTATIONS)}, for formats that hold one")
+    add("--n-tau", type=int, metavar="N", help="number of evenly spaced times (default: those of the input)")
+    add("--n-iw", type=int, metavar="N", help="number of Matsubara frequencies to write")
+    add("--n-l", type=int, metavar="N", help="number of Legendre coefficients to write")
+    add("--force", action="store_true", help="replace an existing output")
+
+
+def _picture(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const="",
+        metavar="PICTURE",
+        help="also draw the result, to a .png, .pdf or .svg file (default: the output's name with .png)",
+    )
+
+
+def _picture_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", help="a .png, .pdf or .svg file (default: the first input's name with .png)")
+    add("--force", action="store_true", help="replace an existing picture")
+
+
+def _json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON, with one member a data set")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("projection").add_argument
+    add("--errors", metavar="NAME", help="jackknife (default), bootstrap, or per-bin as in the paper")
+    add("--seed", type=int, help="for the bootstrap (default: 0)")
+    add("--metric", metavar="NAME", help="auto (default), frobenius, uniform, variance or covariance")
+    add(
+        "--endpoints",
+        type=pairs.endpoints,
+        metavar="ENDS",
+        help="auto (default), measured, sum-rule, free, or G(0),G(beta) such as -0.6,-0.4",
+    )
+    add("--moments", type=pairs.moments, metavar="M1[,M2]", help="of G(z) = 1/z + M1/z^2 + M2/z^3 + ...")
+    add("--symmetric", action="store_true", default=None, help="impose G(tau) = G(beta - tau)")
+    add("--omega-max", type=float, metavar="ENERGY", help="allow no spectral weight beyond +-ENERGY")
+
+
+def _method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("algorithm").add_argument
+    add("--method", metavar="NAME", help="exact (default), or dykstra as in the paper")
+    add("--max-iterations", type=int, metavar="N", help="for --method dykstra")
+
+
+def _bath(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("bath, if the solver's output does not store it")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--g0", metavar="FILE", help="a file with G0")
+    either("--delta", metavar="FILE", help="a file with the hybridisation function")
+    group.add_argument(
+        "--bath-select", action="append", metavar="PATTERN", help="its data sets; can be repeated"
+    )
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", help="write the result to this file")
+    add("--save-runs", metavar="FOLDER", help="write 16 of the runs as text files, to try the other commands")
+    add("--force", action="store_true", help="replace existing files")
