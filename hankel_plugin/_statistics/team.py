@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -14,6 +16,8 @@ from .._errors import InputError
 T = TypeVar("T")
 
 _CHUNK = 1 << 24
+_SECONDS_AWAKE = 1e-4
+_LONGEST_NAP = 0.005
 
 
 class Team:
@@ -24,6 +28,11 @@ class Team:
 
     def check(self) -> None:
         """Raise here if another member has failed."""
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """An exception on any member is raised on all, which may catch it and go on together."""
+        yield
 
     def combine(self, values: Array, operation: str) -> Array:
         """The "sum" or "max" of a real array over all members."""
@@ -67,54 +76,85 @@ class _MpiTeam(Team):
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._failed = False
 
+    @contextmanager
+    def _uninterrupted(self) -> Iterator[None]:
+        """Ranks that have begun an exchange cannot be called back, so a failure inside ends the job."""
+        try:
+            yield
+        except BaseException as error:
+            if not isinstance(error, KeyboardInterrupt):
+                sys.excepthook(type(error), error, error.__traceback__)
+            self._comm.Abort(1)
+            raise
+
     def _first_failure(self, error: BaseException | None) -> Exception | None:
-        first = np.empty(1, np.int64)
-        self._comm.Allreduce(
-            np.array([self.rank if error else self.size], np.int64), first, self._operations["min"]
-        )
-        rank = int(first[0])
-        if rank == self.size:
-            return None
+        mine, first = np.array([self.size if error is None else self.rank], np.int64), np.empty(1, np.int64)
+        with self._uninterrupted():
+            _wait(self._comm.Iallreduce(mine, first, self._operations["min"]))
+            rank = int(first[0])
+            if rank == self.size:
+                return None
+            is_input, kind, text = self._comm.bcast(
+                (isinstance(error, InputError), type(error).__name__, str(error)), root=rank
+            )
         self._failed = True
-        mine = (isinstance(error, InputError), type(error).__name__, str(error))
-        is_input, kind, text = self._comm.bcast(mine, root=rank)
         return InputError(text) if is_input else RuntimeError(f"MPI rank {rank} failed with {kind}: {text}")
 
     def check(self) -> None:
         if failure := self._first_failure(None):
             raise failure
 
-    def leave(self, error: BaseException | None) -> None:
-        failure = None if self._failed else self._first_failure(error)
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        try:
+            yield
+            self.check()
+        except BaseException as error:
+            if not self._failed:
+                self._first_failure(error)
+            raise
+        finally:
+            self._failed = False
+
+    def close(self) -> None:
         self._comm.Free()
-        if failure and error is None:
-            raise failure
 
     def combine(self, values: Array, operation: str) -> Array:
         mine = np.ascontiguousarray(values, float).ravel()
         result = np.empty_like(mine)
         self.check()
-        for at in range(0, len(mine), _CHUNK):
-            self._comm.Allreduce(
-                mine[at : at + _CHUNK], result[at : at + _CHUNK], self._operations[operation]
-            )
+        with self._uninterrupted():
+            for part in (slice(at, at + _CHUNK) for at in range(0, len(mine), _CHUNK)):
+                _wait(self._comm.Iallreduce(mine[part], result[part], self._operations[operation]))
         return result.reshape(np.shape(values))
 
     def gather(self, item: T) -> list[T]:
         self.check()
-        return list(self._comm.allgather(item))
+        with self._uninterrupted():
+            return list(self._comm.allgather(item))
 
     def broadcast(self, item: Any, root: int) -> Any:
         self.check()
-        received = self._large.bcast(item if self.rank == root else None, root=root)
+        with self._uninterrupted():
+            received = self._large.bcast(item if self.rank == root else None, root=root)
         return item if self.rank == root else received
 
     def hand_down(self, item: T, destination: int | None, sources: Sequence[int]) -> list[T]:
         self.check()
-        received = [self._large.recv(source=source) for source in sources]
-        if destination is not None:
-            self._large.send(item, dest=destination)
+        with self._uninterrupted():
+            received = [self._large.recv(source=source) for source in sources]
+            if destination is not None:
+                self._large.send(item, dest=destination)
         return received
+
+
+def _wait(request: Any) -> None:
+    """MPI's own wait keeps a core busy, which starves the working ranks where they share cores."""
+    started = time.perf_counter()
+    while not request.Test():
+        waited = time.perf_counter() - started
+        if waited > _SECONDS_AWAKE:
+            time.sleep(min(waited / 20, _LONGEST_NAP))
 
 
 @contextmanager
@@ -133,8 +173,7 @@ def together(comm: Any) -> Iterator[Team]:
         return
     team = _MpiTeam(comm)
     try:
-        yield team
-    except BaseException as error:
-        team.leave(error)
-        raise
-    team.leave(None)
+        with team.attempt():
+            yield team
+    finally:
+        team.close()
