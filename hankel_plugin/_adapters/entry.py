@@ -32,7 +32,8 @@ class Impurity:
     1/G0(z) = z - levels - Delta(z) and Sigma(z) = sigma_moments[0] + sigma_moments[1]/z + ...
     """
 
-    #: The program that wrote the moments, such as "cthyb", or "" if the file does not say.
+    #: The program that wrote the moments, such as "cthyb", or "" if the file does not say or
+    #: the reader computed them.
     solver: str = ""
     #: Its release or git hash, or "".
     version: str = ""

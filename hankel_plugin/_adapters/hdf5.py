@@ -105,6 +105,16 @@ def names(group: Any) -> list[str]:
     )
 
 
+def subgroups(group: Any) -> list[str]:
+    """Like `names`, without the datasets, which are not even opened. Links stay, wherever they lead."""
+
+    def is_dataset(name: bytes) -> bool:
+        is_hard = group.id.links.get_info(name).type == h5py.h5l.TYPE_HARD
+        return bool(is_hard and h5py.h5g.get_objinfo(group.id, name).type == h5py.h5g.DATASET)
+
+    return [name for name in names(group) if not is_dataset(name.encode())]
+
+
 def numbered(group: Any, pattern: str) -> dict[int, str]:
     """The members whose whole name matches `pattern`, by the number that it captures."""
     matches = (re.fullmatch(pattern, name) for name in names(group))

@@ -167,3 +167,11 @@ def test_ct_int_bath_is_recovered(corpus):
 def test_alps_driver_agrees_with_its_text(corpus):
     data = hp.read(corpus / "alps/dmft/parm.h5")["simulation/results/G_tau/0"]
     assert_allclose(np.c_[data.tau, data.values[0]], np.loadtxt(corpus / "alps/dmft/G_tau")[:, :2], atol=1e-6)
+
+
+def test_moments_from_the_density_matrix_of_a_saved_solver(corpus):
+    runs = np.load(corpus / "runs/triqs_dimer.npz")
+    (record,) = impurities(corpus / "triqs/solver.h5")["solver/container_set/G_tau/up"]
+    hartree = runs["sigma_moments"][0, 0, 0]
+    assert_allclose(record.sigma_moments[0], (hartree + hartree.T) / 2, atol=1e-10)
+    assert_allclose(record.sigma_moments[1], runs["exact_sigma_moments"][1], atol=0.03)

@@ -13,7 +13,9 @@ import hankel_plugin as hp
 
 #: The first pattern that matches a file's path gives a part of the message that refuses it.
 REFUSED = {
-    r"(\.(md|tsv|json|in|ini|hk|txt|original)|/(LICENSE|parm|matrix_size|observables.dat|simulation.dat))$": "",
+    r"\.(md|tsv|json|in|ini|hk|txt|original)$": "",  # no table of numbers, in one way or another
+    r"/(LICENSE|parm|observables\.dat|simulation\.dat)$": "no rows of numbers",
+    r"/matrix_size$": "at least 3",
     r"/(hyb|ctint|G0)\.h5$": "no Green's function in a known layout",
     r"/exact\.npz$": "an exact answer",
     r"_conv\.dat$": "partial sums",

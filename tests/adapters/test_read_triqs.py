@@ -273,3 +273,20 @@ def test_arrays_of_live_objects():
     assert data.signs.item() == 0.5
     with pytest.raises(hp.InputError, match=r"G: .*MeshDLR"):
         to_data(Mesh("MeshDLR", BETA), HISTOGRAM, source="G")
+
+
+def test_moments_from_the_density_matrix_of_a_saved_solver(path):
+    """Spinless orbitals with V n_0 n_1, and one electron in a complex superposition of the two."""
+    state, flavours = np.array([0.6, 0.8j]), [("b", 1), ("b", 0)]
+    with h5py.File(path, "w") as file:
+        solver = triqs.mark(file.create_group("S"), "CTHYB_SolverCore")
+        triqs.block_gf(solver, "container_set/G_tau", {"b": MODEL.on_grid(9)})
+        triqs.operator(solver, "solve_parameters/h_int", [(3.0, [1, 2, -2, -1])], flavours)
+        solver["solve_parameters"].update({"measure_density_matrix": True, "use_norm_as_weight": True})
+        solver["h_diag/sub_hilbert_spaces/0/fock_states"] = [2, 1]
+        solver["h_diag"].attrs["fops"] = np.array([["sb", "i1"], ["sb", "i0"]], "S")
+        put(solver, "h_diag/eigensystems/0/unitary_matrix", np.c_[state, [0.8, -0.6j]])
+        solver["density_matrix/0"] = np.diag([1.0, 0.0])
+    (record,) = impurities(path)["S/container_set/G_tau/b"]
+    hartree_fock = 3 * (np.eye(2) - np.outer(state, state.conj()))
+    assert_allclose(record.sigma_moments, [hartree_fock, np.zeros((2, 2))], atol=1e-12)

@@ -41,7 +41,7 @@ def _searchable(node: Any, parents: tuple[Any, ...]) -> bool:
 def _holds_function(node: Any, parents: tuple[Any, ...]) -> bool:
     if is_function(node):
         return True
-    for name in hdf5.names(node) if _searchable(node, parents) else ():
+    for name in hdf5.subgroups(node) if _searchable(node, parents) else ():
         try:
             if _holds_function(hdf5.find(node, name), (*parents, node)):
                 return True
@@ -59,7 +59,7 @@ class _Walk:
         """All entries below the group that has the path `name`."""
         prefix, parents = f"{name}/" if name else "", (*parents, group)
         nodes, links = {}, []
-        for member in hdf5.names(group):
+        for member in hdf5.subgroups(group):
             try:
                 nodes[member] = hdf5.find(group, member)
             except InputError as error:

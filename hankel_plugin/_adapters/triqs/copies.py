@@ -9,7 +9,7 @@ from typing import Any
 from ..._errors import InputError
 from .. import hdf5, roles
 from ..build import DERIVED, TRANSFORM
-from .layout import Gf, block_names, scheme
+from .layout import Gf, scheme
 
 _NOISE_FREE_SOLVERS = ("hubbardI", "hartree", "ftps")
 
@@ -31,11 +31,11 @@ def reasons(functions: Mapping[str, Any], *, by_iteration: bool) -> dict[str, st
             found[name] = TRANSFORM.format(f"{name[:-3]}_tau")
         if match := re.fullmatch(r"Gimp_time_(\d+)", name):
             _by_solid_dmft(found, functions, node.file, match[1])
-    for name, node in functions.items():
-        if source := hdf5.attribute(node, "hankel_derived_from"):
+    marked = {name: hdf5.attribute(node, "hankel_derived_from") for name, node in functions.items()}
+    for name, source in marked.items():
+        if source:
             found[name] = DERIVED.format(source)
-        elif any(hdf5.attribute(other, "hankel_derived_from") == name for other in functions.values()):
-            found.pop(name, None)
+            found.pop(source, None)
     return found
 
 
@@ -51,7 +51,8 @@ def _iteration(name: str) -> int | None:
 
 def _fermionic_mesh(node: Any) -> str:
     try:
-        first = hdf5.need(node, *block_names(node)[:1] or ["0"]) if scheme(node) == "BlockGf" else node
+        blocks = [name for name in hdf5.names(node) if name != "block_names"]
+        first = hdf5.need(node, blocks[0]) if blocks and scheme(node) == "BlockGf" else node
         mesh = Gf.at(first).mesh
     except InputError:
         return ""  # its own entry reports the fault

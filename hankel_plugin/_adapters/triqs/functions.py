@@ -81,7 +81,12 @@ class Function:
         )
 
     def _with_values(self, gf: Gf, values: Array) -> Fields:
-        given = fields(gf.mesh, values, False if roles.is_sampled_at_points(self.member) else None)
+        binned = {"true": True, "false": False}.get(hdf5.attribute(gf.node, "hankel_binned").lower())
+        if binned is None and any(
+            map(roles.is_sampled_at_points, (self.member, gf.node.name.rpartition("/")[2]))
+        ):
+            binned = False
+        given = fields(gf.mesh, values, binned)
         return {**given, "signs": impurity.average_sign(self.group)}
 
     def _fields(self, gf: Gf, block: str) -> Fields:

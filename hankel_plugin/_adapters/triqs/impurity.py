@@ -12,6 +12,7 @@ import numpy as np
 from ..._data import Array
 from .. import hdf5, roles
 from ..entry import Impurity
+from .atom import sigma_moments as moments_from_density_matrix
 from .layout import Gf, block_names, readable_block, scheme
 from .operators import Operator
 
@@ -90,6 +91,10 @@ def _with_hamiltonian(
     # h_loc is the sum of both parts, so its levels are those of G0 only if h_int adds none.
     whole = _beside(group, "h_loc") if h_int is not None and not h_int.quadratic().any() else None
     local = Operator.at(whole, flavours) or Operator.at(hdf5.find(parameters, "h_loc0"), flavours)
+    if h_int is not None and record.sigma_moments is None:
+        moments = moments_from_density_matrix(_solver(group), h_int, flavours, rows)
+        if moments is not None:  # they are ours, and free of the faults of the solver's own
+            record = replace(record, solver="", version="", sigma_moments=moments.reshape(2, *shape))
     if record.levels is None and local is not None and local.terms:
         record = replace(record, levels=local.quadratic()[np.ix_(rows, rows)].reshape(shape))
     return replace(

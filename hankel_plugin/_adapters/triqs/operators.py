@@ -14,6 +14,16 @@ from .. import hdf5
 from ..build import real_if_exactly
 
 
+def flavours_of(node: Any, attribute: str, flavours: Sequence[tuple[str, int]]) -> list[int] | None:
+    """Where in `flavours` each operator is that the attribute lists, or None if one is not there."""
+    # Each index has a letter in front for its type: "sup", "i0".
+    known: dict[tuple[str, ...], int] = {
+        (f"s{block}", f"i{index}"): k for k, (block, index) in enumerate(flavours)
+    }
+    keys = [tuple(map(hdf5.decoded, row)) for row in np.atleast_2d(node.attrs.get(attribute, ())) if len(row)]
+    return [known[key] for key in keys] if set(keys) <= set(known) else None
+
+
 @dataclass(frozen=True)
 class Operator:
     """A sum of normal-ordered terms, each a coefficient, the flavours created and those annihilated."""
@@ -29,17 +39,14 @@ class Operator:
         ):
             return None
         hdf5.check_stored(node)
-        # Each index has a letter in front for its type: "sup", "i0".
-        known = {(f"s{block}", f"i{index}"): k for k, (block, index) in enumerate(flavours)}
-        listed = np.atleast_2d(node.attrs.get("fundamental_operator_set", ()))
-        keys = [tuple(map(hdf5.decoded, row)) for row in listed if len(row)]
-        if not set(keys) <= set(known):
+        known = flavours_of(node, "fundamental_operator_set", flavours)
+        if known is None:
             return None
         terms = []
         for term in node[()]:
             indices = term["op_indices"].tolist()  # from 1; negative for annihilation, 0 for padding
-            created = [known[keys[index - 1]] for index in indices if index > 0]
-            removed = [known[keys[-index - 1]] for index in indices if index < 0]
+            created = [known[index - 1] for index in indices if index > 0]
+            removed = [known[-index - 1] for index in indices if index < 0]
             terms.append((complex(term["re"], term["im"]), created, removed))
         return cls(terms, len(flavours))
 
