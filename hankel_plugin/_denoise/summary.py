@@ -68,6 +68,7 @@ def summarise(
         converged=not failed,
         certificate=fit.certificate,
         sum_rule=method.sum_rule,
+        free_ends=method.choices["endpoints_used"] == "free",
         warnings=tuple(warnings),
         notes=tuple(prepared.notes),
     )

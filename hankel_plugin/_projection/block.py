@@ -11,6 +11,7 @@ from . import window
 from .cone import Solution
 from .constraints import Constraints
 from .grid import Window, to_energy
+from .normalisation import normalisation_warnings
 from .options import Options
 from .pilot import Pilot, Survey
 from .pooling import Pooled
@@ -19,8 +20,6 @@ from .sampling import Sampling, hermitian_rows
 from .screening import screen
 
 _EQUATIONS_HOLD = 1e-6
-_NORMALISED = 0.03
-_SIGNIFICANT = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class Block:
     """`pooled` has values (1, points, d, d). Targets are (rows, d, d), in the sign in which G is positive."""
 
     def __init__(self, pooled: Pooled, options: Options, sampling: Sampling, sign: int, whole: bool) -> None:
-        self._sampling, self._sign, self._symmetric = sampling, sign, options.symmetric
+        self._sign = sign
         self.constraints = Constraints(pooled, options, sampling, sign)
         mean, moments = pooled.mean, None if pooled.moments is None else pooled.moments[None]
         widest = window.widest_energy(sampling, self.constraints.count > 0, self.constraints.moment_energy)
@@ -52,7 +51,9 @@ class Block:
         basis = Basis(survey.grid, np.hstack([equations.T, self.compression.table]), scales)
         diagonal = [target[:, at, at, None, None].real for at in range(len(pilots))]
         if self.constraints.sum_rule:
-            self.warnings += self._normalisation_warnings(basis, diagonal, pilots)
+            self.warnings += normalisation_warnings(
+                sampling, survey, [each[len(equations) :] for each in diagonal], options.symmetric
+            )
         windows = [wide]
         if options.omega_max is not None:
             windows = [window.up_to(sampling, min(options.omega_max, widest), options.symmetric)]
@@ -92,31 +93,6 @@ class Block:
     def _fit(self, found: Solution) -> BlockFit:
         converged = self._problem.converged(found, self._accuracy)
         return BlockFit(found.u, found.weights, converged, found.certificate * self._problem.norm)
-
-    def _normalisation_warnings(self, basis: Basis, diagonal: list[Array], pilots: list[Pilot]) -> list[str]:
-        """A pole beyond the resolution can make up for missing weight, which would hide a wrong scale."""
-        resolved = window.up_to(self._sampling, self._sampling.resolution() / 2, self._symmetric)
-        free = Basis(basis.grid, self.compression.table, np.empty(0))
-        summed = Basis(basis.grid, np.column_stack([np.ones(len(free.table)), free.table]), np.ones(1))
-        for target, pilot in zip(diagonal, pilots, strict=True):
-            seen = np.abs(pilot.poles.energies) <= self._sampling.resolution() / 2
-            if abs(pilot.poles.weights[seen].sum() - 1) < _NORMALISED:
-                continue
-            rows = target[len(basis.scales) :]
-            with_sum = np.concatenate([np.ones((1, 1, 1)), rows])
-            problem = Problem(free, resolved, rows)
-            best = problem.explore(rows, pilot.noise())
-            forced = Problem(summed, resolved, with_sum).explore(with_sum, pilot.noise())
-            total, rise = float(best.weights.sum()), (forced.misfit**2 - best.misfit**2) * problem.norm**2
-            if (
-                abs(total - 1) > _NORMALISED
-                and rise > _SIGNIFICANT * pilot.variance() + (best.misfit * problem.norm) ** 2
-            ):
-                return [
-                    f"The normalisation looks wrong: the data point to |G(0) + G(beta)| = {total:.3g}, not 1. The "
-                    'sum rule was imposed all the same. Check the scale, the sign and beta, or use endpoints="free".'
-                ]
-        return []
 
 
 def _inferred_window(basis: Basis, wide: Window, diagonal: list[Array], pilots: list[Pilot]) -> Window:
