@@ -75,6 +75,15 @@ def test_one_segment_run_gives_its_time_series(path, sign):
     assert_allclose(sets["nnt"].values.mean(axis=(0, 1)), [[1, 2], [2, 3]], atol=1e-3)
 
 
+def test_density_correlator_in_frequency(path):
+    with h5py.File(segment(path), "a") as file:
+        for i, j in ((0, 0), (1, 0), (1, 1)):
+            observable(file, f"nnw_re_{i}_{j}", np.full((BINS, 4), 1.0 + i + j))
+    data = hp.read(path)["nnw_re"]
+    assert (data.estimator, data.statistics) == ("matsubara", "boson")
+    assert_array_equal(data.values[0, 0], [[1, 2], [2, 3]])
+
+
 def test_several_segment_runs_give_one_bin_each(tmp_path):
     paths = [segment(tmp_path / f"run{seed}.h5", seed) for seed in range(3)]
     data = hp.read(tmp_path / "run*.h5", select="G_tau")["G_tau/0"]

@@ -37,7 +37,7 @@ def entries(archive: Archive) -> list[Entry]:
                     impurity=partial(_impurities, archive, observables, flavour),
                 )
                 found.append(entry)
-    return found + _correlators(archive)
+    return found + _correlators(archive, "nnt", TauData) + _correlators(archive, "nnw_re", MatsubaraData)
 
 
 def _green(archive: Archive, observables: Sequence[str], convert: Callable[[Samples], Fields]) -> Fields:
@@ -67,24 +67,24 @@ def _matsubara(samples: Samples) -> Fields:
     return {"values": values[0] + 1j * values[1], "errors": errors and errors[0] + 1j * errors[1]}
 
 
-def _correlators(archive: Archive) -> list[Entry]:
-    """<n_i(tau) n_j(0)> as one matrix, and its elements. Only j <= i is stored."""
-    count = len(hdf5.numbered(archive.results, r"nnt_(\d+)_0"))
+def _correlators(archive: Archive, prefix: str, kind: type[Data]) -> list[Entry]:
+    """<n_i(tau) n_j(0)>, or its transform, as one matrix, and its elements. Only j <= i is stored."""
+    count = len(hdf5.numbered(archive.results, rf"{prefix}_(\d+)_0"))
     pairs = [(i, j) for i in range(count) for j in range(i + 1)]
-    observables = [f"nnt_{i}_{j}" for i, j in pairs]
+    observables = [f"{prefix}_{i}_{j}" for i, j in pairs]
     if not pairs or not all(map(archive.has, observables)):
         return []
     boson = partial(data_set, path=archive.path, beta=archive.beta, statistics="boson")
-    matrix = hdf5.place(archive.base, "nnt")
+    matrix = hdf5.place(archive.base, prefix)
     shape = (*archive.shape(observables), count, count)
-    found = [boson(matrix, TauData, shape, partial(_correlator, archive, observables, count))]
+    found = [boson(matrix, kind, shape, partial(_correlator, archive, observables, count))]
     for (i, j), observable in zip(pairs, observables, strict=True):
         name = hdf5.place(archive.base, observable)
         if i == j:
             fields = partial(_correlator, archive, [observable], None)
-            found.append(boson(name, TauData, shape[:2], fields, left_out=f"part of the matrix {matrix}"))
+            found.append(boson(name, kind, shape[:2], fields, left_out=f"part of the matrix {matrix}"))
         else:
-            found.append(Entry(name, "tau, boson", None, OFF_DIAGONAL.format(matrix)))
+            found.append(Entry(name, f"{kind.estimator}, boson", None, OFF_DIAGONAL.format(matrix)))
     return found
 
 
