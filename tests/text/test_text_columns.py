@@ -82,7 +82,7 @@ def test_wrong_columns_are_refused(read, columns, message):
 
 
 def test_other_functions_are_left_out(read):
-    content = "tau G Delta other cross\n" + text(TAU, UP, DOWN, 2 * DOWN, UP - DOWN)
+    content = "tau G G0 Delta other cross\n" + text(TAU, UP, UP, DOWN, 2 * DOWN, UP - DOWN)
     assert list(read(content)) == ["G"]
     with pytest.warns(hp.HankelWarning, match=r"is 2, not 1"):
         assert_allclose(stacked(read(content, select="other"))[:, 0], 2 * DOWN)
@@ -168,6 +168,27 @@ def test_tau_from_minus_beta(read, at_zero):
     sets = read(text(axis, np.vstack([-G[:-1], at_zero, G[1:]])))
     assert first(sets).beta == BETA
     assert_allclose(stacked(sets), G, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "axis", [np.linspace(-BETA, BETA, 400), np.arange(-200, 200) / 10, (np.arange(-200, 200) + 0.5) / 10]
+)
+def test_beta_of_other_two_sided_grids(read, axis):
+    values = np.where(axis[:, None] < 0, -in_time(axis + BETA), in_time(axis))
+    data = first(read(text(axis, values)))
+    assert data.beta == BETA
+    assert_allclose(data.values[0], in_time(data.tau)[:, 0], atol=1e-10)
+
+
+def test_spectrum_on_real_frequencies_is_refused(read):
+    axis = np.linspace(-5, 5, 200)
+    with pytest.raises(hp.InputError, match="from -5 to 5"):
+        read(text(axis, 1 / (1 + axis**2)))
+
+
+def test_positive_column_beside_a_negative_one_is_no_flavour(read):
+    with pytest.raises(hp.InputError, match="column 3 may hold"):
+        read(text(TAU, UP, np.full(201, 0.5)))
 
 
 def test_bosonic_correlator_has_to_be_declared(read):

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._data import Array
 from ..._errors import InputError
 from ..build import Fields, data_set
 from ..entry import Entry
@@ -66,6 +67,12 @@ def _all_in_time(sheet: Sheet, gap: float) -> bool:
     return bool(((np.abs(ends.deficit) < 0.3) | (sheet.data.min(axis=0) >= 0)).all())
 
 
+def _dies_out(data: Array) -> bool:
+    """Whether no column is large again at its end, as a function of frequency never is."""
+    size = np.abs(data)
+    return bool((size[-1] <= 0.1 * size.max() + 2 * size[len(size) // 2 : -1].mean(axis=0)).all())
+
+
 def _counter_role(sheet: Sheet) -> str:
     text = " ".join(sheet.table.header).lower()
     # G(tau) may have been "measured in the Legendre basis".
@@ -82,12 +89,11 @@ def _counter_role(sheet: Sheet) -> str:
     tails = Tails.of(frequencies.of_counts(sheet.axis, sheet.beta.value), sheet.data)
     in_frequency = sheet.statistics != "boson" and tails.has_pair()
     in_time = _has_jump(sheet, 0) or all(column.left_out for column in sheet.columns)
-    if in_time and (not in_frequency or _all_in_time(sheet, 0)):
-        return "tau"
-    if in_frequency and tails.saturated().any():
-        return "n"
+    in_time = in_time and (not in_frequency or _all_in_time(sheet, 0))
+    if in_time != (in_frequency and tails.saturated().any()):
+        return "tau" if in_time else "n"
     raise InputError(
-        "the first column is an index, and the values are not those of a whole G(tau) or G(i omega). If the "
+        "the first column is an index, and the values are not clearly a whole G(tau) or G(i omega). If the "
         "file is not cut off, say what it holds with columns= (--columns): index,G or tau,G for times, "
         "n,re,im for frequencies, l,G for Legendre coefficients."
     )
@@ -114,6 +120,8 @@ def _odd_role(sheet: Sheet) -> str:
     by_digits = "omega" if lead > 0 else "tau"
     if abs(lead) >= 4 or (abs(lead) >= 2 and len(by_values) != 1):
         return by_digits
+    if by_values == {"omega"} and lead < 2 and not _dies_out(sheet.data):
+        by_values.clear()
     if len(by_values) == 1 and (abs(lead) < 2 or by_digits in by_values):
         return by_values.pop()
     if not step and tails.saturated().any():

@@ -14,7 +14,7 @@ _LONGEST_LINE = 100_000
 # A number with a decimal comma or point, unless it is part of a formula such as 1/0.05.
 _VALUE = (
     r"(\d{1,9},\d{1,20}(?![\d.,])|\d{1,20}\.?\d{0,30}|\.\d{1,30})((?:[ed][-+]?\d{1,3})?)"
-    r"(?![\d.]*[/*^\d])"
+    r"(?![\d.]*(?:[*^\d]|/(?!ev)))"
 )
 _BETA = r"(?:beta|\u03b2|inverse[ _]temperature)(?: ?[(\[][^)\]]{1,12}[)\]])?"
 _TITLES = {
@@ -116,7 +116,7 @@ def titled_columns(header: Sequence[str], width: int, counted: bool) -> list[Col
         cuts = [
             titles for titles in title_rows(line) if len(titles) in widths and not _is_sentence(line, titles)
         ]
-        described = [[_column(title) for title in titles] for titles in cuts]
+        described = [[_column(title, titles) for title in titles] for titles in cuts]
         for columns in described:
             if any(column.role in AXES for column in columns):
                 return [Column()] * (width - len(columns)) + columns
@@ -133,7 +133,7 @@ def _is_sentence(line: str, titles: Sequence[str]) -> bool:
     return bool(fillers.intersection(titles)) or bool(re.search(r"=(?![^(\[]{0,20}[)\]])", line))
 
 
-def _column(title: str) -> Column:
+def _column(title: str, titles: Sequence[str]) -> Column:
     title = re.sub(r"^\W?\d{1,3}[:.)\]] ?(?=\D)", "", title[:200])
     role, colon, name = title.partition(":")
     if colon and role in ROLES:
@@ -151,5 +151,6 @@ def _column(title: str) -> Column:
     if is_error:
         return Column(f"{part}_err" if part else "err", name)
     other = _OTHER_FUNCTIONS.match(name.lower()) and not re.fullmatch(r"f_?\d+", name)
+    other = other or (re.fullmatch("G_?0", title) and "G" in titles)  # beside G1, it is a flavour
     left_out = f"its title, {title}, is not that of a measured Green's function" if other else None
     return Column(part or None, name, left_out)

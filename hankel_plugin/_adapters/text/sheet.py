@@ -49,7 +49,8 @@ class Sheet:
             if steps[at - 1] == 0:
                 fault = "repeated. Remove the row, or write more digits if they were rounded"
             else:
-                fault = f"not sorted, as it comes next to {self.axis[at - 1]:g}. Sort the rows"
+                fault = f"not sorted, as it comes next to {self.axis[at - 1]:g}. Give one row a point, "
+                fault += "in order, or name the axis with columns= (--columns)"
             self.refuse(at, f"{what} = {self.axis[at]:g} is {fault}.")
 
     def check_length(self) -> None:

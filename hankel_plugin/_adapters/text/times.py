@@ -11,6 +11,7 @@ from ..._data import Array, TauData
 from ..._errors import InputError
 from . import grids, roles
 from .ends import Ends, count_digits, noise, rival_count
+from .folding import positive_half
 from .grids import Range
 from .roles import Column, Function
 from .sheet import Reading, Sheet
@@ -30,7 +31,7 @@ class _Grid:
 def read(sheet: Sheet) -> Reading:
     notes = []
     if sheet.axis[0] < -1e-9 * abs(sheet.axis[-1]):
-        sheet = _positive_half(sheet)
+        sheet = positive_half(sheet)
         notes.append("only the rows from tau = 0 to beta are used")
     found = roles.functions(_columns(sheet), sheet.data)
     measured = [function for function in found if not function.column.left_out]
@@ -44,29 +45,6 @@ def read(sheet: Sheet) -> Reading:
     notes += ["beta is taken from the times"] if sheet.beta is None and measured else []
     fields = {"tau": grid.tau, "binned": grid.binned}
     return Reading(TauData, grid.beta, sheet.statistics or "fermion", found, tuple(notes), fields)
-
-
-def _positive_half(sheet: Sheet) -> Sheet:
-    axis, slack = sheet.axis, 1e-9 * abs(sheet.axis[0])
-    if (np.diff(axis) < 0).any():
-        sheet.check_order("tau")
-    beta = sheet.beta.value if sheet.beta else -axis[0]
-    if max(abs(axis[0] + beta), abs(axis[-1] - beta)) > 1.5 * (axis[1] - axis[0]) + 1e-3 * beta:
-        raise InputError(
-            f"the first column runs from {axis[0]:g} to {axis[-1]:g}, but tau must run from 0 or -beta to "
-            "beta. Check that it is imaginary time, or name the axis with columns= (--columns)."
-        )
-    zeros = np.flatnonzero(np.abs(axis) <= slack)
-    half = sheet.at(slice(zeros[-1] if zeros.size else np.argmax(axis > 0), None))
-    half.check_length()
-    if not zeros.size or sheet.statistics == "boson":
-        return half
-    # G jumps at 0 and at beta, and the row there may hold the limit from either side, or their mean.
-    data = half.data.copy()
-    for end, inner, image in ((0, 1, -sheet.data[0]), (-1, -2, -sheet.data[zeros[0]])):
-        closer = np.abs(data[end] - data[inner]) > np.abs(image - data[inner]) + 0.25
-        data[end] = np.where(closer, image, data[end])
-    return replace(half, axis=np.concatenate([[0.0], half.axis[1:]]), data=data)
 
 
 def _columns(sheet: Sheet) -> list[Column]:
@@ -118,6 +96,8 @@ def _is_error(sheet: Sheet, at: int) -> bool:
     if like_noise and size > 0.1:
         return True
     if Ends.of(values[:, None], None).normalised()[0]:
+        if data[:, 0].sum() < 0:
+            _unclear(column, "is positive, unlike the first function")
         return False
     # On a grid that stops short of beta, a positive G can be small at both ends. Errors do not rise so.
     if values[0] + values[-1] > 0.5 or (data[:, 0].sum() > 0 and not like_noise and values.max() > 0.05):
