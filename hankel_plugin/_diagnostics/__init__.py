@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Array, TauData
+from .._data import Array, MatsubaraData, TauData
 from .eigenvalues import eigenvalue_fields
 from .evidence import Evidence
 from .outliers import judge_bins
@@ -17,9 +17,11 @@ from .scores import bin_scores
 __all__ = ["Diagnostics", "Evidence", "bin_scores", "diagnose"]
 
 _POSITIVE = (
-    "G(tau) is positive, the opposite sign to the convention G = -<T c c+> for fermions. It was projected "
-    "with the sign reversed, and the result is in the sign of the input."
+    "Opposite sign: G(tau) is positive, but a fermionic G = -<T c c+> is negative. It was projected with the "
+    "sign reversed, and the result is positive like the input. If you did not expect that, the sign is wrong."
 )
+_CONJUGATE = " Complex-conjugated Matsubara data look the same, and give G(beta - tau) for G(tau)."
+_NORMALISED = 0.05
 
 
 def diagnose(evidence: Evidence) -> Diagnostics:
@@ -36,12 +38,28 @@ def diagnose(evidence: Evidence) -> Diagnostics:
         "certificate": evidence.certificate,
     }
     numbers: dict[str, Any] = {name: finite(value) for name, value in figures.items()}
-    return Diagnostics(
-        warnings=(*evidence.warnings, *bin_warnings, *verdict.warnings),
-        notes=(*evidence.notes, *([_POSITIVE] if fermion and evidence.sign > 0 else []), *verdict.notes),
-        outliers=outliers,
-        **numbers,
-    )
+    warnings = [*evidence.warnings, *bin_warnings, *verdict.warnings]
+    notes = [*evidence.notes, *verdict.notes]
+    if fermion and not evidence.sum_rule:
+        # Free ends are the way to project a function with another norm, such as a hybridisation.
+        (notes if evidence.free_ends else warnings).extend(_normalisation(evidence))
+    if fermion and evidence.sign > 0:
+        notes.insert(0, _POSITIVE + _CONJUGATE * isinstance(evidence.mean, MatsubaraData))
+    return Diagnostics(warnings=tuple(warnings), notes=tuple(notes), outliers=outliers, **numbers)
+
+
+def _normalisation(evidence: Evidence) -> list[str]:
+    """Where the sum rule was imposed, the projection has made this check."""
+    ends, errors = evidence.curve.tau(np.array([0, evidence.mean.beta])), evidence.result_error[[0, -1]]
+    totals, error = (np.diag(np.atleast_2d(np.abs(pair).sum(axis=0))) for pair in (ends, errors))
+    noise = np.where(np.isfinite(error), error, 2 * _rms(evidence.raw_mean - evidence.result_mean))
+    wrong = np.abs(totals - 1) > np.maximum(_NORMALISED, 4 * noise)
+    if not wrong.any():
+        return []
+    return [
+        f"The normalisation is not that of a fermionic Green's function: |G(0) + G(beta)| is "
+        f"{totals[wrong][0]:.3g}, not 1. Unless that is intended, check the scale and the division by the sign."
+    ]
 
 
 def _end_fields(evidence: Evidence) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """Lowest eigenvalues of the Hankel and Pick matrices, before and after the projection.
 
-Large matrices are cut to a principal submatrix. Its lowest eigenvalue is an upper bound on that of the
-whole, so a negative one proves that the data are not causal.
+Very long grids are thinned, and only the lowest frequencies enter the Pick matrix. A negative eigenvalue
+of such a part proves all the same that the data are not causal.
 """
 
 from __future__ import annotations
@@ -11,23 +11,25 @@ import numpy as np
 from .. import _kernels
 from .._data import Array, LegendreData, TauData
 from .evidence import Evidence
+from .lanczos import flattened, hankel_spectra
 
-_HANKEL_ROWS = 64
+_HANKEL_ROWS = 2048
 _PICK_ROWS = 32
 _LEAST_BLOCK_ROWS = 8
+_LEAST_FLOOR = 16
 
 
 def eigenvalue_fields(evidence: Evidence) -> dict[str, float]:
     """The nine fields of `Diagnostics` on eigenvalues."""
+    pick = np.linalg.eigvalsh(_pick_matrices(evidence))
+    spectra = {"pick": (pick, pick.shape[1])}
+    size = _as_blocks(evidence.fitted).shape[1]
+    for name, sequences in zip(("hankel", "shifted_hankel"), _hankel_sequences(evidence), strict=True):
+        spectra[name] = hankel_spectra(sequences), (sequences.shape[1] + 1) // 2 * size
     found = {}
-    for name, (before, after) in (
-        ("hankel", _hankel_matrices(evidence, shift=0)),
-        ("shifted_hankel", _hankel_matrices(evidence, shift=1)),
-        ("pick", _pick_matrices(evidence)),
-    ):
-        raw, denoised = np.linalg.eigvalsh(before), np.linalg.eigvalsh(after)
-        found[f"{name}_before"], found[f"{name}_after"] = raw[0], denoised[0]
-        found[f"{name}_floor"] = len(raw) * np.finfo(float).eps * np.abs([raw, denoised]).max()
+    for name, (values, order) in spectra.items():
+        found[f"{name}_before"], found[f"{name}_after"] = values[:, 0]
+        found[f"{name}_floor"] = max(order, _LEAST_FLOOR) * np.finfo(float).eps * np.abs(values).max()
     return found
 
 
@@ -45,38 +47,30 @@ def pick_matrix(values: Array, beta: float, statistics: str) -> Array:
         positive = omega[:, None, None] * _as_blocks(values)[1:]
     # 1 / (1 - h_n h_m), without the cancellation.
     factor = np.outer(omega + 1, omega + 1) / (2 * np.add.outer(omega, omega))
-    return _flattened((positive[:, None] + positive.conj().swapaxes(1, 2)) * factor[:, :, None, None])
+    return flattened((positive[:, None] + positive.conj().swapaxes(1, 2)) * factor[:, :, None, None])
 
 
 def _as_blocks(values: Array) -> Array:
     return values if values.ndim == 3 else values[:, None, None]
 
 
-def _flattened(blocks: Array) -> Array:
-    size = blocks.shape[0] * blocks.shape[2]
-    return blocks.swapaxes(1, 2).reshape(size, size)
-
-
 def _block_rows(rows: int, evidence: Evidence) -> int:
     return max(rows // _as_blocks(evidence.fitted).shape[1], _LEAST_BLOCK_ROWS)
 
 
-def _hankel_matrices(evidence: Evidence, shift: int) -> tuple[Array, Array]:
+def _hankel_sequences(evidence: Evidence) -> list[Array]:
+    """For the matrix and for the shifted one: the values before and after, as (2, length, d, d)."""
     if isinstance(evidence.mean, TauData):
         tau, removed = evidence.mean.tau, evidence.residual
     else:
         tau, removed = evidence.tau, evidence.raw_mean - evidence.result_mean
-    grid = np.linspace(tau[0], tau[-1], max(len(tau), 3))
-    all_rows = (len(grid) + 1 - shift) // 2
-    stride = -(-all_rows // _block_rows(_HANKEL_ROWS, evidence))
-    rows = np.arange(-(-all_rows // stride))
-    times = grid[shift::stride][: 2 * len(rows) - 1]
+    stride = -(-len(tau) // (2 * _block_rows(_HANKEL_ROWS, evidence)))
+    times = np.linspace(tau[0], tau[-1], len(tau))[::stride]
     # On a uniform grid these are the measured points; on any other, the nearest ones lend their residual.
     nearest = np.rint(np.interp(times, tau, np.arange(len(tau)))).astype(int)
-    after = evidence.sign * _as_blocks(evidence.curve.tau(times))
-    before = after + evidence.sign * _as_blocks(removed[nearest])
-    entries = np.add.outer(rows, rows)
-    return _flattened(before[entries]), _flattened(after[entries])
+    after = _as_blocks(evidence.curve.tau(times))
+    both = evidence.sign * np.array([after + _as_blocks(removed[nearest]), after])
+    return [both[:, shift:][:, : (len(times) - shift - 1) // 2 * 2 + 1] for shift in (0, 1)]
 
 
 def _pick_matrices(evidence: Evidence) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ class Evidence:
         bias: Estimated bias of `result_mean`.
         certificate: Bound on the distance from the exact optimum.
         sum_rule: Whether the sum rule was imposed.
+        free_ends: Whether the caller left both ends free.
         warnings: Alarms of the projection and of the statistics, which are passed on, like `notes`.
     """
 
@@ -45,6 +46,7 @@ class Evidence:
     converged: bool
     certificate: float
     sum_rule: bool
+    free_ends: bool = False
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 

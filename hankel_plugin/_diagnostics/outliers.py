@@ -5,11 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .._data import Array
-from .scores import DEVIATION, FEATURES
+from .scores import DEVIATION, FEATURES, ROUGHNESS
 
 _FALSE_ALARM = 1e-4
 # Monte Carlo tails are heavier than Gaussian ones, so no bin within this many deviations is an outlier.
 _LEAST_DISTANCE = 7.0
+_GROSS_SHARE = 0.05
+_GROSS_DISTANCE = 12.0
+_TYPICAL_SPIKE = 0.1
 _NOISIER = 3.0
 _DRIFT_BLOCKS = 16
 _NAMED = 5
@@ -19,11 +22,11 @@ def judge_bins(scores: Array, labels: tuple[str, ...]) -> tuple[tuple[int, ...],
     """The indices of the bins that stand out, and the alarms."""
     if len(scores) < 2:
         return (), ()
-    features = scores[:, FEATURES]
-    features = features / (np.abs(features).max() or 1.0)
+    unit = np.abs(scores[:, FEATURES]).max() or 1.0
+    features, roughness = scores[:, FEATURES] / unit, scores[:, ROUGHNESS] / unit
     flipped = _flipped(features[:, 0])
     distances = np.zeros(len(scores))
-    distances[~flipped] = _outlying(features[~flipped])
+    distances[~flipped] = _outlying(features[~flipped], _allowance(roughness[~flipped]), _GROSS_SHARE)
     apart = flipped | (distances > 0)
     noisy = np.zeros_like(apart) if apart.any() else _noisy(scores[:, DEVIATION])
     warnings = []
@@ -41,7 +44,8 @@ def judge_bins(scores: Array, labels: tuple[str, ...]) -> tuple[tuple[int, ...],
     if noisy.any():
         warnings.append(
             f"Outlier in {_named(noisy, labels)}: far noisier than the other bins. Such a run may have "
-            "been cut short or be unthermalised. Check it, and leave it out if so."
+            "been cut short or be unthermalised: leave it out if so. In a gap it may only have caught a rare "
+            "sample, and must stay."
         )
     if _drifts(features[~apart]):
         warnings.append(
@@ -67,10 +71,21 @@ def _flipped(integrals: Array) -> Array:
     return minority & (sizes > typical / 2) & (sizes.std() < typical / 4)
 
 
-def _outlying(features: Array) -> Array:
+def _allowance(roughness: Array) -> Array:
+    """The variance that each bin's own spikes add to a feature.
+
+    In a gap, most of G comes from rare samples of great weight. A run that caught one is no outlier, and
+    leaving it out would bias the mean.
+    """
+    typical = np.median(roughness) ** 2
+    return np.maximum(roughness**2 - typical, 0) + _TYPICAL_SPIKE * typical
+
+
+def _outlying(features: Array, allowance: Array, gross: float = np.inf) -> Array:
     """Each bin's distance from the others in their standard deviations, or 0 if chance explains it.
 
-    The furthest bins are set aside together, so that several outliers cannot hide each other.
+    The furthest bins are set aside together, so that several outliers cannot hide each other. A few bins
+    give no reliable deviation, so a difference beyond `gross` is also held against that of all features.
     """
     from scipy.special import stdtrit
 
@@ -78,20 +93,35 @@ def _outlying(features: Array) -> Array:
     if bins < 3:
         return np.zeros(bins)
     centred = features - np.median(features, axis=0)
-    ranked = np.take_along_axis(centred, np.argsort(np.abs(centred), axis=0), axis=0)
+    order = np.argsort(np.abs(centred), axis=0)
+    ranked = np.take_along_axis(centred, order, axis=0)
     aside = np.arange(1, max(bins // 4, 1) + 1)
     kept = (bins - aside)[:, None]
     centre = np.cumsum(ranked, axis=0)[bins - aside - 1] / kept
     squares = np.cumsum(ranked**2, axis=0)[bins - aside - 1] - kept * centre**2
     # Features that symmetry fixes differ by rounding alone.
-    spread = np.sqrt(np.maximum(squares / (kept - 1) * (1 + 1 / kept), 1e-14))
+    variance = np.maximum(squares / (kept - 1) * (1 + 1 / kept), 1e-14)
+    pooled = variance.mean(axis=1, keepdims=True) * np.where(kept > 2, 1, 16)
     limit = np.maximum(-stdtrit(kept - 1, _FALSE_ALARM / (2 * bins * count)), _LEAST_DISTANCE)
-    beyond = np.abs(ranked[bins - aside] - centre) / spread > limit
+
+    def excess(difference: Array, variance: Array, pooled: Array, limit: Array) -> Array:
+        distance = np.abs(difference) / np.sqrt(variance)
+        plain = (np.abs(difference) > gross) & (
+            difference**2 > _GROSS_DISTANCE**2 * np.maximum(variance, pooled)
+        )
+        return np.where((distance > limit) | plain, distance, 0)
+
+    beyond = excess(ranked[bins - aside] - centre, variance + allowance[order[bins - aside]], pooled, limit)
     distances = np.zeros(bins)
     for column in np.flatnonzero(beyond.any(axis=0)):
         most = np.flatnonzero(beyond[:, column])[-1]
-        distance = np.abs(centred[:, column] - centre[most, column]) / spread[most, column]
-        distances = np.maximum(distances, np.where(distance > limit[most], distance, 0))
+        found = excess(
+            centred[:, column] - centre[most, column],
+            variance[most, column] + allowance,
+            pooled[most],
+            limit[most],
+        )
+        distances = np.maximum(distances, found)
     return distances
 
 
@@ -99,7 +129,8 @@ def _noisy(deviations: Array) -> Array:
     typical = np.median(deviations)
     if not deviations.all():
         return np.zeros(len(deviations), bool)
-    return (_outlying(np.log(deviations / typical)[:, None]) > 0) & (deviations > _NOISIER * typical)
+    logarithms = np.log(deviations / typical)[:, None]
+    return (_outlying(logarithms, np.zeros(len(deviations))) > 0) & (deviations > _NOISIER * typical)
 
 
 def _drifts(features: Array) -> bool:

@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+_GAIN = "{0:,.2f}x, worth {1:,.1f}x the CPU time"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
@@ -65,10 +67,12 @@ class Diagnostics:
         return cls(**{name: _plain(stored[name], tuple) for name in names})
 
     def __str__(self) -> str:
-        lines = [*self._table(), *self._figures()]
+        lines = [*self._table(), *self._figures(), ""]
         for kind, sentences in (("Note", self.notes), ("WARNING", self.warnings)):
             lines += [_paragraph(f"{kind}: {sentence}") for sentence in sentences]
-        return "\n".join(lines if self.warnings else [*lines, "No alarm."])
+        if not self.warnings:
+            lines.append("No other finding." if self.notes else "No alarm.")
+        return "\n".join(lines)
 
     def _table(self) -> list[str]:
         rows = [("", "before", "after", "rounding floor")]
@@ -88,11 +92,11 @@ class Diagnostics:
     def _figures(self) -> list[str]:
         rows = (
             ("chi-squared a point", self.chi_squared, "{0:.2f} (noise gives about 1 or less)"),
-            ("structure in the residual", self.structure, "{0:.2f} (noise gives up to a few)"),
+            ("structure in the residual", self.structure, "{0:.2f} (noise gives a few at most)"),
             ("error bar, rms", self.error, "{0:.2e}"),
             ("estimated bias, rms", self.bias, "{0:.2e}"),
-            ("gain in error, whole curve", self.gain, "{0:.1f}x, worth {1:,.1f}x the CPU time"),
-            ("gain in error at beta/2", self.gain_half_beta, "{0:.1f}x, worth {1:,.1f}x the CPU time"),
+            ("gain in error, whole curve", self.gain, _GAIN),
+            ("gain in error at beta/2", self.gain_half_beta, _GAIN),
             ("distance from the optimum", self.certificate, "at most {0:.1e}"),
         )
         return [f"{title:<30}{form.format(x, x * x)}" for title, x, form in rows if x is not None]

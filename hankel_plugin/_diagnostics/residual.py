@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data import Array, TauData
 from .evidence import Evidence
+from .roughness import structure
 from .scores import POWERS, noise_scale, powers, window_sums
 
 _FALSE_ALARM = 1e-4
@@ -15,12 +16,14 @@ _FALSE_ALARM = 1e-4
 _MARGIN = 1.3
 # Solvers' own error bars miss autocorrelation and are often too small.
 _SOLVER_LIMITS = np.array([6.0, 10.0, 12.0, 20.0])
-_WHITE_LIMIT = 8.0
+_ROUGHNESS_LIMIT = 6.0
+_ENOUGH_BINS = 8
 _SMOOTH_WINDOWS = 16
 _LARGE_SHARE = 0.01
 # Below this share of the largest value, a residual may be the tolerance of the fit or of a text file.
 _NEGLIGIBLE_SHARE = 1e-6
 
+_NOT_NOISE = "What the projection removed does not look like noise"
 _CAUSES = (
     "Check beta, the normalisation, the grid and any end points or moments that were imposed. If those "
     "are right, the input is not causal: it has a systematic error, which the error bars do not include."
@@ -56,20 +59,19 @@ def judge_residual(evidence: Evidence) -> Verdict:
         ratios, limits = found[:1] / variances.sum(), _SOLVER_LIMITS[:1]
     else:
         ratios, limits = found / np.maximum(powers(np.sqrt(variances), data)[0], 1.0), _SOLVER_LIMITS
-    structure = ratios[1:].max() if len(ratios) > 1 else None
+    smooth = ratios[1:].max() if len(ratios) > 1 else None
     if negligible:
-        return Verdict(ratios[0], structure)
+        return Verdict(ratios[0], smooth)
     if np.any(ratios > limits):
         size = np.sqrt(ratios[ratios > limits].max())
-        finding = (
-            f"What the projection removed does not look like noise: it is up to {size:.1f} times as large "
-            f"as the errors allow (chi-squared {ratios[0]:.2f} a point)."
-        )
-        return Verdict(ratios[0], structure, (f"{finding} {_CAUSES}",))
-    if structure is None:
-        alone = _without_errors(evidence)
-        return Verdict(ratios[0], alone.structure, alone.warnings, alone.notes)
-    return Verdict(ratios[0], structure)
+        finding = f"it is up to {size:.1f} times as large as the errors explain (chi-squared {ratios[0]:.2f})"
+        return Verdict(ratios[0], smooth, (f"{_NOT_NOISE}: {finding}. {_CAUSES}",))
+    if len(of_bins) < _ENOUGH_BINS:
+        # So few bins, or the solver's errors, set wide limits. The curve's own roughness may set closer ones.
+        alone = _without_errors(evidence, within_errors=len(of_bins) > 1 or ratios[0] < 2)
+        shown = alone.structure if smooth is None or alone.warnings else smooth
+        return Verdict(ratios[0], shown, alone.warnings, alone.notes)
+    return Verdict(ratios[0], smooth)
 
 
 def _limits(of_bins: Array) -> Array:
@@ -91,23 +93,20 @@ def _limits(of_bins: Array) -> Array:
     return fdtri(freedom, freedom * (bins - 1), 1 - _FALSE_ALARM)
 
 
-def _without_errors(evidence: Evidence) -> Verdict:
-    """One curve cannot tell correlated noise from a systematic error, so only a large one is an alarm."""
-    if isinstance(evidence.mean, TauData):
-        removed, curve = evidence.residual, evidence.fitted
-    else:
-        removed, curve = evidence.raw_mean - evidence.result_mean, evidence.result_mean
-    largest = max(np.abs(curve).max(), np.abs(removed).max())
-    sums, widths = window_sums(removed[None] / largest, _SMOOTH_WINDOWS)
-    # Second differences of white noise have six times its variance, and hardly see anything smooth.
-    rough = np.diff(removed / largest, n=min(2, len(removed) - 1), axis=0)
-    white = max(np.mean(np.abs(rough) ** 2) / 6, 1e-30)
-    structure = np.mean(np.abs(sums) ** 2 / widths) / white
-    share = np.abs(sums / widths).max()
-    if structure < _WHITE_LIMIT or share < _NEGLIGIBLE_SHARE:
-        return Verdict(None, structure)
-    finding = f"What the projection removed is smooth, and reaches {100 * share:.2g}% of the largest value."
-    if share > _LARGE_SHARE:
-        return Verdict(None, structure, (f"{finding} That does not look like noise. {_CAUSES}",))
+def _without_errors(evidence: Evidence, within_errors: bool = False) -> Verdict:
+    """One curve cannot tell smooth noise from a systematic error, so then only a large one is an alarm."""
+    on_tau = isinstance(evidence.mean, TauData)
+    removed = evidence.residual if on_tau else evidence.raw_mean - evidence.result_mean
+    sums, widths = window_sums(removed[None], _SMOOTH_WINDOWS)
+    share = np.abs(sums / widths).max() / max(np.abs(evidence.result_mean).max(), np.abs(removed).max())
+    found = structure(evidence.residual, evidence.mean)
+    size = f"reaches {100 * share:.2g}% of the largest value"
+    if found is not None and found > _ROUGHNESS_LIMIT:
+        times = f"{np.sqrt(found):.1f} times what the scatter from point to point allows"
+        return Verdict(None, found, (f"{_NOT_NOISE}: its smooth part {size}, {times}. {_CAUSES}",))
+    if found is not None or within_errors or share < _NEGLIGIBLE_SHARE:
+        return Verdict(None, found)
+    if share > (_LARGE_SHARE if on_tau else 2 * _LARGE_SHARE):
+        return Verdict(warnings=(f"{_NOT_NOISE}: it is smooth, and {size}. {_CAUSES}",))
     doubt = "It is correlated noise or a systematic error; only several independent runs can tell."
-    return Verdict(None, structure, notes=(f"{finding} {doubt}",))
+    return Verdict(notes=(f"What the projection removed is smooth, and {size}. {doubt}",))

@@ -1,7 +1,7 @@
 """A few numbers for each bin, from which the noise of any smooth feature is known.
 
-Columns: the bin's `powers`; its mean absolute deviation; then linear features, the first of which has
-the sign of G(tau).
+Columns: the bin's `powers`; its mean absolute deviation; how far its own point-to-point noise can move a
+feature; then linear features, the first of which has the sign of G(tau).
 """
 
 from __future__ import annotations
@@ -18,21 +18,30 @@ _CHUNK_VALUES = 32_768
 
 POWERS = slice(0, 1 + len(_WINDOWS))
 DEVIATION = POWERS.stop
-FEATURES = slice(DEVIATION + 1, None)
+ROUGHNESS = DEVIATION + 1
+FEATURES = slice(ROUGHNESS + 1, None)
 
 
 def bin_scores(values: Array, mean: Data) -> Array:
     """(bins, k) for `values` (bins, points, ...). No row depends on another."""
-    scale = noise_scale(mean)
+    scale, largest = noise_scale(mean), np.abs(mean.values).max() or 1.0
     rows = max(_CHUNK_VALUES // scale.size, 1)
+    # The overlap with the mean shows a wrong scale best. This length gives it the noise of the other features.
+    shape = mean.values.conj() / largest
+    shape *= (np.sqrt(len(scale)) if isinstance(mean, TauData) else 1) / (np.linalg.norm(shape) or 1.0)
     parts = []
     for at in range(0, max(len(values), 1), rows):
         part = values[at : at + rows]
         if part.ndim == 4 and not isinstance(mean, MatsubaraData):
             part = (part + part.conj().swapaxes(2, 3)) / 2
-        deviations = (part - mean.values) / scale
-        size = _by_row(np.abs(deviations)).mean(axis=1)
-        parts.append(np.column_stack([powers(deviations, mean), size, _features(part, mean)]))
+        deviations = part - mean.values
+        roughness = largest * _roughness(deviations / largest, mean)
+        deviations /= scale
+        size = _typical_size(deviations, mean)
+        overlap = _by_row((part * shape).real).sum(axis=1)
+        parts.append(
+            np.column_stack([powers(deviations, mean), size, roughness, _features(part, mean), overlap])
+        )
     return np.concatenate(parts)
 
 
@@ -80,6 +89,24 @@ def window_sums(values: Array, windows: int) -> tuple[Array, Array]:
 
 def _by_row(values: Array) -> Array:
     return values.reshape(len(values), int(np.prod(values.shape[1:])))
+
+
+def _typical_size(deviations: Array, data: Data) -> Array:
+    """The mean absolute value, in a basis like tau, where a spike counts for little."""
+    if not isinstance(data, TauData):
+        taper = np.hanning(deviations.shape[1] + 2)[1:-1]
+        deviations = np.fft.fft(np.moveaxis(deviations, 1, -1) * taper)
+    return _by_row(np.abs(deviations)).mean(axis=1)
+
+
+def _roughness(deviations: Array, data: Data) -> Array:
+    """A spike in tau adds its height to a sum over tau, and about as much to every coefficient."""
+    if isinstance(data, TauData):
+        rough, terms = np.diff(deviations, axis=1), 2
+    else:
+        rough = deviations[:, deviations.shape[1] // 2 :]
+        terms = rough.shape[1]
+    return np.linalg.norm(_by_row(rough), axis=1) / np.sqrt(terms)
 
 
 def _features(values: Array, data: Data) -> Array:
