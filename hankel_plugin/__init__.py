@@ -10,14 +10,19 @@ if TYPE_CHECKING:
     from ._adapters import read
     from ._data import LegendreData, MatsubaraData, TauData
     from ._denoise import denoise
+    from ._dmft.hook import Hook
+    from ._dmft.moments import SigmaMoments
+    from ._dmft.single import self_energy
     from ._plot import plot
     from ._projection import dykstra, project
     from ._writers import load, write
 
 # Loaded on first use, so that `hankel --help` does not wait for scipy and h5py.
 _HOMES = {
+    "Hook": "_dmft.hook",
     "LegendreData": "_data",
     "MatsubaraData": "_data",
+    "SigmaMoments": "_dmft.moments",
     "TauData": "_data",
     "denoise": "_denoise",
     "dykstra": "_projection",
@@ -25,14 +30,17 @@ _HOMES = {
     "plot": "_plot",
     "project": "_projection",
     "read": "_adapters",
+    "self_energy": "_dmft.single",
     "write": "_writers",
 }
 
 __all__ = [
     "HankelWarning",
+    "Hook",
     "InputError",
     "LegendreData",
     "MatsubaraData",
+    "SigmaMoments",
     "TauData",
     "__version__",
     "denoise",
@@ -41,6 +49,7 @@ __all__ = [
     "plot",
     "project",
     "read",
+    "self_energy",
     "write",
 ]
 

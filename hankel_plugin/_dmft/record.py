@@ -19,6 +19,7 @@ class SelfEnergy:
         hartree: The limit of `mean` at high frequency: a number, or (d, d).
         warnings: Alarms in plain words, those of `green` included.
         notes: Remarks that need no action, such as where the moments came from.
+        g_iw: G on the same frequencies, with the symmetries of the input made exact.
     """
 
     beta: float
@@ -28,6 +29,7 @@ class SelfEnergy:
     hartree: Array
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    g_iw: Array | None = None
 
     def __repr__(self) -> str:
         return f"SelfEnergy(shape={self.mean.shape}, bins={self.green.bins}, warnings={len(self.warnings)})"

@@ -1,0 +1,138 @@
+"""The non-interacting side of an impurity problem: 1/G0(z) = z - levels - Delta(z)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._data import Array, Data, MatsubaraData, finite_array, with_bin_axis, with_bins
+from .._errors import InputError, located
+from .._kernels import frequencies
+from .._projection.sampling import adjoint
+from .._transforms import to_matsubara, to_tau
+from .matrices import hermitian, imaginary, size, square
+from .tail import Limit, limit
+
+#: The number of frequencies where no input sets it. TRIQS has the same default.
+FREQUENCIES = 1025
+
+_NORMALISED = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Bath:
+    """`field` is levels + Delta for n = 0, 1, ... as (frequencies, d, d). It tends to levels + weight / z."""
+
+    beta: float
+    field: Array
+    levels: Limit
+    weight: Limit
+
+    @classmethod
+    def of_field(cls, beta: float, field: Array) -> Bath:
+        # The weights suit a G0 that was rounded to some number of digits.
+        omega = frequencies(beta, "fermion", len(field))
+        levels = limit(omega, hermitian(field), 1 / omega)
+        return cls(beta, field, levels, limit(omega, -omega[:, None, None] * imaginary(field), omega**-2))
+
+    def inverse_g0(self) -> Array:
+        return _z(self.beta, self.field) - self.field
+
+
+def _z(beta: float, like: Array) -> Array:
+    return 1j * frequencies(beta, "fermion", len(like))[:, None, None] * np.eye(like.shape[-1])
+
+
+def _refuse(name: str, given: object, message: str) -> NoReturn:
+    raise InputError(located(getattr(given, "source", ""), f"{name} {message}"))
+
+
+def _one_curve(name: str, data: Data, beta: float, block: tuple[int, ...]) -> Data:
+    """`data` as one bin of matrices."""
+    if data.statistics != "fermion" or abs(data.beta - beta) > 1e-6 * beta:
+        found = f"is a {data.statistics} function at beta = {data.beta:.8g}"
+        _refuse(name, data, f"{found}. Give the fermionic one at beta = {beta:.8g}, which the solver used.")
+    if size(data.values - data.values[:1]) > 1e-9 * size(data.values):
+        _refuse(name, data, f"has {len(data.values)} bins that differ. Give the one that the solver used.")
+    return with_bins(data, _matrices(name, data, data.values[0], block)[None])
+
+
+def _matrices(name: str, given: object, values: Array, block: tuple[int, ...]) -> Array:
+    orbitals = (block or (1,))[0]
+    matrices = values[:, None, None] if values.ndim == 1 else values
+    if matrices.shape[1:] != (orbitals, orbitals) or not len(matrices):
+        expected = f"(points, {orbitals}, {orbitals})" if block else "(points,)"
+        _refuse(name, given, f"has shape {values.shape}. Give {expected}, for the block of the data.")
+    return matrices
+
+
+def _at_frequencies(name: str, data: Data, count: int | None) -> Array:
+    """All frequencies of Matsubara data, since the highest ones tell the tail best."""
+    if not isinstance(data, MatsubaraData):
+        return to_matsubara(data, count or FREQUENCIES)[0]
+    if (count or 0) > data.values.shape[1]:
+        _refuse(name, data, f"has only {data.values.shape[1]} frequencies. Ask for no more, not for {count}.")
+    return data.values[0]
+
+
+def _first(bath: Bath, count: int | None) -> Bath:
+    return Bath(bath.beta, bath.field[:count], bath.levels, bath.weight)
+
+
+def from_g0(g0: ArrayLike | Data, beta: float, block: tuple[int, ...], count: int | None = None) -> Bath:
+    """`g0` is a data set in any estimator, or an array for n = 0, 1, ..."""
+    if isinstance(g0, Data):
+        values = _at_frequencies("G0", _one_curve("G0", g0, beta, block), count)
+    else:
+        values = _matrices("G0", g0, finite_array("g0_iw", g0), block)
+    _check_signs(g0, values)
+    try:
+        field = _z(beta, values) - np.linalg.inv(values)
+    except np.linalg.LinAlgError:
+        _refuse("G0", g0, "cannot be inverted. Leave out the orbitals that it does not have.")
+    omega = frequencies(beta, "fermion", len(field))
+    excess = limit(omega, imaginary(field) / omega[:, None, None], np.ones(len(omega)))
+    if size(excess.value) > _NORMALISED + 10 * excess.uncertainty:
+        slope = 1 - excess.value.flat[np.abs(excess.value).argmax()].real
+        _refuse(
+            "G0",
+            g0,
+            f"does not fall like 1/(i omega): its inverse grows like {slope:.4g} i omega. Check that it is "
+            f"G0 and not Delta, for n = 0, 1, 2, ... at beta = {beta:g}.",
+        )
+    return _first(Bath.of_field(beta, field), count)
+
+
+def _check_signs(g0: object, values: Array) -> None:
+    if np.all(np.diagonal(values, axis1=1, axis2=2).imag < 0):
+        return
+    half = len(values) // 2
+    if values.imag.any() and size(values[::-1] - adjoint(values)) <= 1e-4 * size(values):
+        which = f"g0_iw[{half}:]" if values[half, 0, 0].imag < 0 else f"g0_iw[:{half}]"
+        _refuse("G0", g0, f"includes the negative frequencies. Give n = 0, 1, 2, ... only: {which}.")
+    _refuse(
+        "G0",
+        g0,
+        "must have a negative imaginary part at every frequency n = 0, 1, 2, ... Give the complex function "
+        "1 / (i omega - levels - Delta): not its inverse, its negative or its conjugate.",
+    )
+
+
+def from_delta(
+    delta: Data, levels: ArrayLike, beta: float, block: tuple[int, ...], count: int | None = None
+) -> Bath:
+    """`delta` may be in any estimator. In imaginary time, solvers differ on its sign."""
+    delta = _one_curve("Delta", delta, beta, block)
+    constant = hermitian(square(with_bin_axis("levels", levels, 1, block)[0], block))
+    values = _at_frequencies("Delta", delta, count)
+    if isinstance(delta, MatsubaraData):
+        if np.trace(values[0]).imag > 0:
+            remedy = "Give it in the sign of 1/G0 = i omega - levels - Delta, for n = 0, 1, 2, ..."
+            _refuse("Delta", delta, f"has a positive imaginary part. {remedy}")
+        return _first(Bath.of_field(beta, constant + values), count)
+    jump = hermitian(to_tau(delta, [0.0, delta.beta])[0].sum(axis=0))
+    sign = 1 if np.trace(jump).real > 0 else -1
+    return Bath(beta, constant - sign * values, Limit(constant), Limit(sign * jump))
