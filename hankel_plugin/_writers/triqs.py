@@ -145,6 +145,8 @@ def _write_gf(group: h5py.Group, curve: Curve, errors: bool) -> None:
     if curve.representation == "matsubara":
         values = _both_signs(values, curve.statistics, conjugate=not errors)
     group.attrs["Format"] = "Gf"
+    if curve.representation == "tau":
+        group.attrs["hankel_binned"] = "true" if curve.binned else "false"
     group["data"] = np.stack([values.real, values.imag], axis=-1).astype(np.float64)
     group["data"].attrs["__complex__"] = "1"
     mesh = group.create_group("mesh")

@@ -18,7 +18,7 @@ def described(group):
     found = {}
 
     def visit(name, node):
-        found[name] = {key: node.attrs[key] for key in node.attrs if key != "hankel_derived_from"}
+        found[name] = {key: node.attrs[key] for key in node.attrs if not key.startswith("hankel_")}
         if isinstance(node, h5py.Dataset):
             found[name].update(shape=node.shape, type=node.dtype, value=None if node.shape else node[()])
 
@@ -76,6 +76,12 @@ def test_raw_bins_give_their_weighted_mean_and_its_error(tmp_path):
     signs = np.linspace(0.5, 1, 12)
     with written(tmp_path, {"G_tau": hp.TauData(bins, beta=BETA, signs=signs)}) as file:
         np.testing.assert_allclose(values(file["G_tau"]), signs @ bins / signs.sum())
+
+
+@pytest.mark.parametrize("binned", [False, True])
+def test_points_and_bin_averages_stay_apart(tmp_path, binned):
+    written(tmp_path, {"up": hp.TauData(measured().values, beta=BETA, binned=binned)}).close()
+    assert hp.read(tmp_path / "out.h5")["G_tau/up"].binned == binned
 
 
 def test_one_bin_has_nan_errors(tmp_path):
