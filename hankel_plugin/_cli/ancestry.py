@@ -14,8 +14,8 @@ from pathlib import Path
 _LAUNCHERS = (
     ("Open MPI", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("MVAPICH", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
-    ("MPICH, Intel MPI or another PMI launcher", "PMI_RANK", "PMI_SIZE"),
-    ("MPICH", "PMI_ID", None),
+    ("Hydra or PMI", "PMI_RANK", "PMI_SIZE"),
+    ("Hydra", "PMI_ID", None),
     ("Slurm", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
     ("PMIx", "PMIX_RANK", None),
 )

@@ -17,7 +17,7 @@ from .ancestry import Launch, find_launch
 from .arguments import parse
 from .console import Console
 
-_SECONDS_TO_JOIN = 60.0
+_SECONDS_TO_JOIN = 30.0
 _SECONDS_TO_JOIN_A_RANK = 0.1
 _SECONDS_FOR_FIRST_RANK = 2.0
 
@@ -38,6 +38,8 @@ def communicator(words: Sequence[str], console: Console) -> Any:
     if launch is None:
         return None
     console.silent = launch.rank > 0
+    if {"-h", "--help", "--version"} & set(words):
+        return None
     if not any(os.environ.get(name) for name in _USER_SETTINGS):
         # Before numpy is loaded, which would start a thread for each core in every rank.
         os.environ.update(dict.fromkeys(_USER_SETTINGS, "1"))
@@ -62,12 +64,15 @@ def _world(launch: Launch) -> Any:
         cause = f"mpi4py finds no MPI library ({str(error).partition(chr(10))[0]})"
         _stop(launch, f"{started}, but {cause}. Load the MPI module of this launcher, or give --no-mpi.")
     library = MPI.get_vendor()[0]
-    with _deadline(launch) if launch.wrapped else nullcontext():
+    cause = f"the MPI library of mpi4py ({library}) does not match, so each would believe that it is alone"
+    slurm = " With srun, try --mpi=pmix or --mpi=pmi2." if launch.launcher == "Slurm" else ""
+    mismatch = f"{started}, but {cause}. {_REBUILD}{slurm}"
+    if launch.launcher == "Open MPI" and library != "Open MPI":  # MPI_Init would abort
+        _stop(launch, mismatch)
+    with _watched(launch) if launch.wrapped else nullcontext():
         MPI.Init()
     if MPI.COMM_WORLD.Get_size() == 1 and (launch.size or launch.rank):
-        cause = f"each believes that it is alone: the MPI library of mpi4py ({library}) does not match"
-        slurm = " With srun, try --mpi=pmix or --mpi=pmi2." if launch.launcher == "Slurm" else ""
-        _stop(launch, f"{started}, but {cause}. {_REBUILD}{slurm}")
+        _stop(launch, mismatch)
     return MPI.COMM_WORLD
 
 
@@ -78,8 +83,11 @@ def _stop(launch: Launch, message: str) -> NoReturn:
 
 
 @contextmanager
-def _deadline(launch: Launch) -> Iterator[None]:
-    """A script may run the command on one rank only. MPI_Init cannot be interrupted, so a child watches."""
+def _watched(launch: Launch) -> Iterator[None]:
+    """If a script runs the command on one rank only, MPI_Init hangs; if it runs it twice, MPI_Init aborts.
+
+    Neither can be caught, so a child process watches.
+    """
     seconds = _SECONDS_TO_JOIN + _SECONDS_TO_JOIN_A_RANK * (launch.size or 0)
     parent, (ended, end) = os.getpid(), os.pipe()
     watcher = os.fork()
@@ -90,6 +98,9 @@ def _deadline(launch: Launch) -> Iterator[None]:
                 cause = f"the other MPI ranks did not start hankel within {seconds:.0f} s"
                 Console().error(f"{cause}. If only this rank runs it, give --no-mpi.")
                 os.kill(parent, signal.SIGKILL)
+            elif not os.read(ended, 1) and launch.rank == 0:
+                remedy = "A rank can start it only once: give each hankel its own mpirun, or --no-mpi"
+                Console().error(f"MPI did not start. {remedy}.")
         finally:
             os._exit(0)
     try:
@@ -104,8 +115,8 @@ def _deadline(launch: Launch) -> Iterator[None]:
 def _same_job(world: Any, words: Sequence[str]) -> bool:
     """A script may also give each rank a job of its own. Two jobs must not share an output."""
     try:
-        output = parse(words, silent=True).output
-    except (InputError, SystemExit):
+        output = parse(words).output
+    except InputError:
         output = None
     job = hashlib.sha256(ascii([os.getcwd(), *words]).encode()).digest()[:16]
     everyone = world.allgather((job, output and os.path.realpath(output)))
