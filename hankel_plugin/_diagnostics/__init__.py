@@ -9,6 +9,7 @@ import numpy as np
 from .._data import Array, MatsubaraData, TauData
 from .eigenvalues import eigenvalue_fields
 from .evidence import Evidence
+from .normalisation import free_norm, hidden_weight
 from .outliers import judge_bins
 from .report import Diagnostics, finite
 from .residual import judge_residual
@@ -21,7 +22,6 @@ _POSITIVE = (
     "sign reversed, and the result is positive like the input. If you did not expect that, the sign is wrong."
 )
 _CONJUGATE = " Complex-conjugated Matsubara data look the same, and give G(beta - tau) for G(tau)."
-_NORMALISED = 0.05
 
 
 def diagnose(evidence: Evidence) -> Diagnostics:
@@ -42,24 +42,12 @@ def diagnose(evidence: Evidence) -> Diagnostics:
     notes = [*evidence.notes, *verdict.notes]
     if fermion and not evidence.sum_rule:
         # Free ends are the way to project a function with another norm, such as a hybridisation.
-        (notes if evidence.free_ends else warnings).extend(_normalisation(evidence))
+        (notes if evidence.free_ends else warnings).extend(free_norm(evidence))
+    elif fermion and not any("normalisation looks wrong" in text for text in warnings):
+        warnings += hidden_weight(evidence)
     if fermion and evidence.sign > 0:
         notes.insert(0, _POSITIVE + _CONJUGATE * isinstance(evidence.mean, MatsubaraData))
     return Diagnostics(warnings=tuple(warnings), notes=tuple(notes), outliers=outliers, **numbers)
-
-
-def _normalisation(evidence: Evidence) -> list[str]:
-    """Where the sum rule was imposed, the projection has made this check."""
-    ends, errors = evidence.curve.tau(np.array([0, evidence.mean.beta])), evidence.result_error[[0, -1]]
-    totals, error = (np.diag(np.atleast_2d(np.abs(pair).sum(axis=0))) for pair in (ends, errors))
-    noise = np.where(np.isfinite(error), error, 2 * _rms(evidence.raw_mean - evidence.result_mean))
-    wrong = np.abs(totals - 1) > np.maximum(_NORMALISED, 4 * noise)
-    if not wrong.any():
-        return []
-    return [
-        f"The normalisation is not that of a fermionic Green's function: |G(0) + G(beta)| is "
-        f"{totals[wrong][0]:.3g}, not 1. Unless that is intended, check the scale and the division by the sign."
-    ]
 
 
 def _end_fields(evidence: Evidence) -> dict[str, float]:

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from .._data import Array, Data
 from .._poles import Poles
 
 if TYPE_CHECKING:
     from .._transforms import Tabulated
+
+#: Below this share of the largest value, a residual may be the tolerance of the fit or of a text file.
+NEGLIGIBLE_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +56,12 @@ class Evidence:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def residual(self) -> Array:
         """What the projection removed, on the measured points."""
         return self.mean.values[0] - self.fitted
+
+    @property
+    def negligible(self) -> bool:
+        """Whether the data were causal as they came."""
+        return bool(np.abs(self.residual).max() <= NEGLIGIBLE_SHARE * np.abs(self.mean.values).max())

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._data import Array, TauData
-from .evidence import Evidence
+from .evidence import NEGLIGIBLE_SHARE, Evidence
 from .roughness import structure
 from .scores import POWERS, noise_scale, powers, window_sums
 
@@ -17,11 +17,9 @@ _MARGIN = 1.3
 # Solvers' own error bars miss autocorrelation and are often too small.
 _SOLVER_LIMITS = np.array([6.0, 10.0, 12.0, 20.0])
 _ROUGHNESS_LIMIT = 6.0
-_ENOUGH_BINS = 8
+_LEAST_FREEDOM = 3.0
 _SMOOTH_WINDOWS = 16
 _LARGE_SHARE = 0.01
-# Below this share of the largest value, a residual may be the tolerance of the fit or of a text file.
-_NEGLIGIBLE_SHARE = 1e-6
 
 _NOT_NOISE = "What the projection removed does not look like noise"
 _CAUSES = (
@@ -43,54 +41,51 @@ class Verdict:
 def judge_residual(evidence: Evidence) -> Verdict:
     """Compare the residual with the best knowledge of the noise that there is."""
     data = evidence.mean
-    largest = np.abs(data.values).max()
-    negligible = np.abs(evidence.residual).max() <= _NEGLIGIBLE_SHARE * largest
-    if data.errors is None or np.abs(data.errors).max() <= 1e-14 * largest:
-        return Verdict() if negligible else _without_errors(evidence)
+    if data.errors is None or np.abs(data.errors).max() <= 1e-14 * np.abs(data.values).max():
+        return Verdict() if evidence.negligible else _without_errors(evidence)
     scale = noise_scale(data)
     found = powers((evidence.residual / scale)[None], data)[0]
     variances = np.square(np.abs(data.errors) / scale)
     of_bins = evidence.scores[:, POWERS]
-    if len(of_bins) > 1 and of_bins.any(axis=0).all():
+    several = len(of_bins) > 1 and of_bins.any(axis=0).all()
+    if several:
         # The bins show how much of the noise is smooth, whatever its correlations.
         ratios = found / (variances.sum() * of_bins.mean(axis=0) / of_bins[:, 0].mean())
-        limits = _MARGIN * _limits(of_bins)
+        limits = _limits(of_bins, (structure(evidence.residual, data) or 0) > _ROUGHNESS_LIMIT)
     elif isinstance(data, TauData):
         ratios, limits = found[:1] / variances.sum(), _SOLVER_LIMITS[:1]
     else:
         ratios, limits = found / np.maximum(powers(np.sqrt(variances), data)[0], 1.0), _SOLVER_LIMITS
-    smooth = ratios[1:].max() if len(ratios) > 1 else None
-    if negligible:
-        return Verdict(ratios[0], smooth)
+    verdict = Verdict(ratios[0], ratios[1:].max() if len(ratios) > 1 else None)
+    if evidence.negligible:
+        return verdict
     if np.any(ratios > limits):
         size = np.sqrt(ratios[ratios > limits].max())
         finding = f"it is up to {size:.1f} times as large as the errors explain (chi-squared {ratios[0]:.2f})"
-        return Verdict(ratios[0], smooth, (f"{_NOT_NOISE}: {finding}. {_CAUSES}",))
-    if len(of_bins) < _ENOUGH_BINS:
-        # So few bins, or the solver's errors, set wide limits. The curve's own roughness may set closer ones.
-        alone = _without_errors(evidence, within_errors=len(of_bins) > 1 or ratios[0] < 2)
-        shown = alone.structure if smooth is None or alone.warnings else smooth
-        return Verdict(ratios[0], shown, alone.warnings, alone.notes)
-    return Verdict(ratios[0], smooth)
+        return replace(verdict, warnings=(f"{_NOT_NOISE}: {finding}. {_CAUSES}",))
+    if several:
+        return verdict
+    # The solver's errors set wide limits. The curve's own roughness may set closer ones.
+    alone = _without_errors(evidence, within_errors=ratios[0] < 2)
+    return replace(alone, chi_squared=ratios[0], structure=alone.structure or verdict.structure)
 
 
-def _limits(of_bins: Array) -> Array:
-    """The ratios that noise exceeds with the chance `_FALSE_ALARM`.
+def _limits(of_bins: Array, suspect: bool) -> Array:
+    """The ratios that noise exceeds with the chance `_FALSE_ALARM`; closer ones for a `suspect` residual.
 
     A power is taken to be chi-squared distributed. Correlations and heavy tails lower its degrees of
-    freedom, which follow from its scatter between the bins; a low estimate of them is the safe one.
+    freedom, which follow from its scatter between the bins; a low estimate of them is the safe one. The
+    slowest modes of the noise are causal and stay in the fit, so the residual always has several.
     """
     from scipy.special import chdtri, fdtri
 
     bins = len(of_bins)
-    freedom = np.ones(of_bins.shape[1])
+    freedom = np.full(of_bins.shape[1], _LEAST_FREEDOM * (1 + suspect))
     if bins > 2:  # two bins deviate from their mean by the same amount
         scatter = (of_bins / of_bins.mean(axis=0)).var(axis=0, ddof=1)
         highest_scatter = scatter * (bins - 1) / chdtri(bins - 2, 0.95)
-        freedom = np.maximum(2 / np.maximum(highest_scatter, 1e-4), 1.0)
-    else:
-        freedom *= 4
-    return fdtri(freedom, freedom * (bins - 1), 1 - _FALSE_ALARM)
+        freedom = np.maximum(2 / np.maximum(highest_scatter, 1e-4), freedom)
+    return _MARGIN * fdtri(freedom, freedom * (bins - 1), 1 - _FALSE_ALARM * (100 if suspect else 1))
 
 
 def _without_errors(evidence: Evidence, within_errors: bool = False) -> Verdict:
@@ -104,7 +99,7 @@ def _without_errors(evidence: Evidence, within_errors: bool = False) -> Verdict:
     if found is not None and found > _ROUGHNESS_LIMIT:
         times = f"{np.sqrt(found):.1f} times what the scatter from point to point allows"
         return Verdict(None, found, (f"{_NOT_NOISE}: its smooth part {size}, {times}. {_CAUSES}",))
-    if found is not None or within_errors or share < _NEGLIGIBLE_SHARE:
+    if found is not None or within_errors or share < NEGLIGIBLE_SHARE:
         return Verdict(None, found)
     if share > (_LARGE_SHARE if on_tau else 2 * _LARGE_SHARE):
         return Verdict(warnings=(f"{_NOT_NOISE}: it is smooth, and {size}. {_CAUSES}",))
