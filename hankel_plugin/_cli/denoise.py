@@ -11,9 +11,10 @@ from .._result import Result
 from .._statistics.team import Team
 from .arguments import FIT_OPTIONS, given
 from .console import Console, counted
-from .inputs import Inputs, input_files, read_inputs
+from .inputs import input_files, read_inputs
 from .outputs import check_outputs, say_written, write_outputs
 from .report import say_diagnosed, say_gains
+from .sets import Inputs
 
 SHARES_WORK = True
 

@@ -15,9 +15,10 @@ from .._statistics.team import Team
 from .bath import read_bath
 from .console import Console, table
 from .denoise import check_fit_options, scope, tasks_for, with_remarks
-from .inputs import Inputs, input_files, read_inputs
+from .inputs import input_files, read_inputs
 from .outputs import check_outputs, say_written, write_outputs
 from .report import figure, say_remarks
+from .sets import Inputs
 
 SHARES_WORK = True
 

@@ -1,0 +1,87 @@
+"""--average: several degenerate data sets become one, or a block becomes the mean of its diagonal."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from .._adapters.entry import Impurity
+from .._errors import InputError
+from .sets import Inputs, matching, once
+
+_BATH = ("g0_iw", "delta_tau", "levels", "delta_moment")
+_BLOCK_FIELDS = (*_BATH, "sigma_moments")
+_SAME_BATH = 1e-4
+
+
+def averaged(inputs: Inputs, pattern: str) -> Inputs:
+    from .. import average
+
+    try:
+        members = matching(inputs.sets, [pattern])
+        parts = [inputs.sets[member] for member in members]
+        if len(parts) == 1 and parts[0].values.ndim == 2:
+            raise InputError(f"only {members[0]} matches. Give a pattern for two data sets or more.")
+        data = average(parts if len(parts) > 1 else parts[0])
+    except InputError as error:
+        raise InputError(f"--average {pattern}: {error}") from None
+    by_bin = list(zip(*(inputs.impurities.get(member, ()) for member in members), strict=True))
+    if len(members) > 1:
+        name, what = _name(members, inputs.sets), ", ".join(members)
+    else:
+        name, what = members[0], "the diagonal of its block"
+        by_bin = [_orbitals(record, parts[0].values.shape[-1]) for (record,) in by_bin]
+    warnings = []
+    if (spread := max(map(_bath_spread, by_bin), default=0.0)) > _SAME_BATH:
+        warnings.append(f"The baths behind {name} differ by {spread:.2%}, so its parts are not degenerate.")
+    renamed = {old: name if old in members else old for old in inputs.sets}
+    return Inputs(
+        {new: data if old in members else inputs.sets[old] for old, new in renamed.items()},
+        {
+            **inputs.notes,
+            name: once([*(inputs.notes[old] for old in members), [f"It is the average of {what}."]]),
+        },
+        (*inputs.warnings, *warnings),
+        {**inputs.impurities, name: [_mean(records) for records in by_bin]},
+    )
+
+
+def _name(members: Sequence[str], taken: Collection[str]) -> str:
+    """G_tau/up and G_tau/down give G_tau/average."""
+    levels = zip(*(member.split("/")[:-1] for member in members), strict=False)
+    shared = [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
+    stem = "/".join([*shared, "average"])
+    names = (stem if count == 1 else f"{stem}{count}" for count in range(1, len(taken) + 2))
+    return next(name for name in names if name not in taken or name in members)
+
+
+def _orbitals(record: Impurity, count: int) -> tuple[Impurity, ...]:
+    def element(at: int) -> dict[str, Any]:
+        arrays = {name: getattr(record, name) for name in _BLOCK_FIELDS}
+        return {name: array[..., at, at] for name, array in arrays.items() if array is not None}
+
+    return tuple(replace(record, flavours=record.flavours[at : at + 1], **element(at)) for at in range(count))
+
+
+def _stacked(records: Sequence[Impurity], name: str) -> Any:
+    """None unless all records have that field in one shape."""
+    arrays = [getattr(record, name) for record in records]
+    alike = all(array is not None and np.shape(array) == np.shape(arrays[0]) for array in arrays)
+    return np.array(arrays) if alike else None
+
+
+def _mean(records: Sequence[Impurity]) -> Impurity:
+    """Moments from occupations are those of the first flavour, which by symmetry stands for all."""
+    stacks = {name: _stacked(records, name) for name in _BLOCK_FIELDS}
+    means: dict[str, Any] = {name: None if one is None else one.mean(axis=0) for name, one in stacks.items()}
+    return replace(records[0], **means)
+
+
+def _bath_spread(records: Sequence[Impurity]) -> float:
+    stacks = [stack for name in _BATH if (stack := _stacked(records, name)) is not None]
+    # Levels that vanish by symmetry are left with rounding errors, hence the floor.
+    return max((np.abs(one - one[0]).max() / max(np.abs(one).max(), 1e-6) for one in stacks), default=0.0)
