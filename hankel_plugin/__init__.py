@@ -8,6 +8,7 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._adapters import read
+    from ._average import average
     from ._data import LegendreData, MatsubaraData, TauData
     from ._denoise import denoise
     from ._dmft.hook import Hook
@@ -24,6 +25,7 @@ _HOMES = {
     "MatsubaraData": "_data",
     "SigmaMoments": "_dmft.moments",
     "TauData": "_data",
+    "average": "_average",
     "denoise": "_denoise",
     "dykstra": "_projection",
     "load": "_writers",
@@ -43,6 +45,7 @@ __all__ = [
     "SigmaMoments",
     "TauData",
     "__version__",
+    "average",
     "denoise",
     "dykstra",
     "load",

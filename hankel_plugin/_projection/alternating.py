@@ -149,7 +149,7 @@ class Alternating:
         matrices = replace(pooled, mean=with_bins(mean, as_matrices(mean.values), errors=errors))
         window = up_to(sampling, widest_energy(sampling, False, 0.0), options.symmetric)
         survey = Survey(matrices, replace(options, metric="auto"), sampling, self.sign, window)
-        self.warnings = tuple(screen(mean, sampling, survey.pilots, whole=True))
+        self.warnings = tuple(screen(mean, sampling, survey.pilots, whole=True, symmetric=options.symmetric))
 
     def _with_ends(self, options: Options) -> Options:
         """The paper holds the end points fixed: at the density, or else at their measured values."""

@@ -43,7 +43,7 @@ class Block:
         wide = window.up_to(sampling, widest, options.symmetric)
         survey = Survey(pooled, options, sampling, sign, wide)
         self.compression, pilots = survey.compression, survey.pilots
-        self.warnings = screen(mean, sampling, pilots, whole)
+        self.warnings = screen(mean, sampling, pilots, whole, options.symmetric)
         self.target = self.reduce(mean, moments)[0]
         target = self.constraints.attainable(self.target)
         equations = self.constraints.rows(to_energy(sampling.beta, survey.grid.nodes))

@@ -24,6 +24,8 @@ _FINAL_STEPS = 25
 _MAX_NODES = 3000
 _CHECKS_PER_INTERVAL = 4
 _RESTART = 0.1
+_GRADING = 5.0
+_SHORT_STEP = 0.4
 
 
 def solve(
@@ -32,8 +34,12 @@ def solve(
     """The closest point of `cone` to `target`, (rows, space.count), which is of order one.
 
     Without a `start`, the solution keeps its iterates, from which nearby targets can set out.
+    A `start` without iterates lends its nodes.
     """
-    path = _Path(cone, space, target)
+    nodes = cone.spaced(_FIRST_SPACING)
+    if start and not start.iterates:
+        nodes = np.union1d(nodes, start.u[:: 1 + 4 * len(start.u) // _MAX_NODES])
+    path = _Path(cone, space, target, nodes)
     for earlier in start.iterates if start else ():
         if earlier.gap() > _RESTART * np.sum((earlier.target - target)[cone.heavy :] ** 2):
             path = copy.copy(earlier)
@@ -42,7 +48,7 @@ def solve(
     iterates, solutions = [], []
     for _ in range(_MAX_STEPS):
         try:
-            path.step(final_gap)
+            length = path.step(final_gap)
             iterates.append(copy.copy(path))
             dips = np.empty(0)
             if path.gap() < 4 * final_gap or path.misfit() < tolerance:
@@ -51,7 +57,9 @@ def solve(
                 solutions.append(solution)
                 if solution.certificate <= tolerance or final_steps > _FINAL_STEPS:
                     break
-            path.refine(final_gap, dips)
+            # After a short step, the last new nodes have not been absorbed yet.
+            if length > _SHORT_STEP:
+                path.refine(final_gap, dips)
             if len(path.u) > _MAX_NODES:
                 break
         except np.linalg.LinAlgError:
@@ -61,7 +69,7 @@ def solve(
         # Rounding ended the descent. An earlier iterate may be better than the last.
         solutions += [iterate.solution(final_gap)[0] for iterate in iterates[-40:] or [path]]
         best = min(solutions, key=lambda solution: solution.certificate)
-    return best if start else replace(best, iterates=tuple(iterates))
+    return best if start and start.iterates else replace(best, iterates=tuple(iterates))
 
 
 def _lowest(matrices: Array) -> Array:
@@ -87,9 +95,9 @@ def _scaling(weight_roots: Array, slack_roots: Array) -> tuple[Array, Array, Arr
 class _Path:
     """The iterate. W and S are kept in factors, which preserves their smallest eigenvalues."""
 
-    def __init__(self, cone: Cone, space: Coordinates, target: Array) -> None:
+    def __init__(self, cone: Cone, space: Coordinates, target: Array, nodes: Array) -> None:
         self._cone, self._space, self.target = cone, space, target
-        self.u = cone.spaced(_FIRST_SPACING)
+        self.u = nodes
         self._columns = self._unit_columns(self.u)
         self._identity = np.eye(space.size, dtype=space.dtype)
         share = np.sqrt(1 / len(self.u))
@@ -149,8 +157,8 @@ class _Path:
             left, right = u[np.maximum(at - 1, 0), each], u[np.minimum(at + 1, 8), each]
         return u[at, each], lowest[at, each]
 
-    def step(self, final_gap: float) -> None:
-        """One predictor-corrector step, in coordinates where W and S are both the diagonal `level`."""
+    def step(self, final_gap: float) -> float:
+        """One predictor-corrector step, in coordinates where W and S are both `level`. Returns its length."""
         space, level = self._space, self._level
         system = NewtonSystem(self._columns, space.congruence(self._primal))
         diagonal = level[:, :, None] * self._identity
@@ -186,6 +194,7 @@ class _Path:
             self._slack @ np.linalg.cholesky(diagonal + length * slacks),
         )
         self._dual = self._dual + length * dual
+        return float(length)
 
     def refine(self, final_gap: float, dips: Array) -> None:
         """Halve the intervals that hold `dips`, and those in which an eigenvalue of S(u) sags."""
@@ -202,6 +211,11 @@ class _Path:
         chord = (on_nodes[1:] + on_nodes[:-1]) / (2 * middle_sizes[:, 0])
         sagging = (values - 0.7 * chord).min(axis=1) < -final_gap / self._mass()
         sagging[np.clip(np.searchsorted(self.u, dips) - 1, 0, len(middles) - 1)] = True
+        # A dip can hide in a long interval, close to a node that has a short one on its other side.
+        widths = np.diff(self.u) / (1 + sagging)
+        sagging |= np.diff(self.u) > _GRADING * np.minimum(
+            np.append(widths[1:], np.inf), np.append(np.inf, widths[:-1])
+        )
         split = np.flatnonzero(sagging)
         if not len(split):
             return

@@ -21,7 +21,9 @@ _VISIBLE = 1.0
 _RESOLVED = 0.15
 
 
-def normalisation_warnings(sampling: Sampling, survey: Survey, targets: list[Array], symmetric: bool) -> list[str]:
+def normalisation_warnings(
+    sampling: Sampling, survey: Survey, targets: list[Array], symmetric: bool
+) -> list[str]:
     """`targets` are the compressed diagonal elements, without equations."""
     for target, pilot in zip(targets, survey.pilots, strict=True):
         total = _wrong_total(sampling, survey, target, pilot, symmetric)
@@ -33,7 +35,9 @@ def normalisation_warnings(sampling: Sampling, survey: Survey, targets: list[Arr
     return []
 
 
-def _wrong_total(sampling: Sampling, survey: Survey, target: Array, pilot: Pilot, symmetric: bool) -> float | None:
+def _wrong_total(
+    sampling: Sampling, survey: Survey, target: Array, pilot: Pilot, symmetric: bool
+) -> float | None:
     resolution, table = sampling.resolution(), survey.compression.table
     if abs(pilot.poles.weights[np.abs(pilot.poles.energies) <= _VISIBLE * resolution].sum() - 1) < _TOLERATED:
         return None

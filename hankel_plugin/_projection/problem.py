@@ -20,6 +20,7 @@ HEAVY = 1e5
 _FINEST_ACTIVE = 1e-10
 _FINEST_INTERIOR = 1.5e-8
 _ROUNDING = 1e-7
+_RETRIES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,9 @@ class Problem:
     def explore(self, target: Array, accuracy: float, start: Solution | None = None) -> Solution:
         """One attempt, which may stop as early as `accuracy` allows. The start may lie in another window."""
         if start is not None:
-            start = replace(start, u=np.unique(start.u.clip(*self.cone.window)), iterates=())
+            start = (
+                replace(start, u=np.unique(start.u.clip(*self.cone.window))) if self._by_active_set else None
+            )
         return self._attempt(target, min(accuracy / self.norm, 1e-2), start)
 
     def _attempt(self, target: Array, aim: float, start: Solution | None) -> Solution:
@@ -79,12 +82,18 @@ class Problem:
         """The optimum, from the solution for a nearby target if there is one."""
         aim = self._aim(accuracy)
         found = self._attempt(target, aim, start)
-        if self.converged(found, accuracy) or (start is None and not self._by_active_set):
-            return found
-        second = interior_point.solve(
-            self.cone, self._space, self._packed(target), max(aim, _FINEST_INTERIOR)
-        )
-        return min(found, replace(second, iterates=()), key=lambda solution: solution.certificate)
+        # A fresh start on the nodes that a failed attempt has found mends nearly every failure.
+        for _ in range(_RETRIES):
+            if self.converged(found, accuracy):
+                break
+            nodes = replace(found, iterates=())
+            again = interior_point.solve(
+                self.cone, self._space, self._packed(target), max(aim, _FINEST_INTERIOR), nodes
+            )
+            if not again.certificate < found.certificate:
+                break
+            found = again
+        return found
 
     def converged(self, solution: Solution, accuracy: float) -> bool:
         return bool(solution.certificate <= max(self._aim(accuracy), _ROUNDING, 1e-6 * solution.misfit))

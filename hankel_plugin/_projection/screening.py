@@ -41,11 +41,13 @@ def find_sign(mean: Data, sampling: Sampling, rows: Array) -> int:
     return 1 if overlaps[np.abs(overlaps).argmax()] > 0 else -1
 
 
-def screen(mean: Data, sampling: Sampling, pilots: list[Pilot], whole: bool) -> list[str]:
+def screen(mean: Data, sampling: Sampling, pilots: list[Pilot], whole: bool, symmetric: bool) -> list[str]:
     """Refuse hopeless data, and return warnings on doubtful ones. `whole` is false for part of a matrix."""
     boson, rows = mean.statistics == "boson", sampling.rows
     scalar = whole and len(pilots) == 1
     remedy = _OFF_DIAGONAL if boson and scalar else _OTHER_FUNCTION
+    if symmetric:
+        remedy = f"Leave out symmetric=True (--symmetric), unless G(tau) = G(beta - tau) must hold. {remedy}"
     largest = max(pilot.data_squared for pilot in pilots)
     if largest == 0:
         _refuse(
