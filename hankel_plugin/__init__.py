@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ._average import average
     from ._data import LegendreData, MatsubaraData, TauData
     from ._denoise import denoise
+    from ._diagnostics import Diagnostics
     from ._dmft.hook import Hook
     from ._dmft.moments import SigmaMoments
     from ._dmft.single import self_energy
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that `hankel --help` does not wait for scipy and h5py.
 _HOMES = {
+    "Diagnostics": "_diagnostics",
     "Hook": "_dmft.hook",
     "LegendreData": "_data",
     "MatsubaraData": "_data",
@@ -37,6 +39,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Diagnostics",
     "HankelWarning",
     "Hook",
     "InputError",
