@@ -10,11 +10,13 @@ import numpy as np
 
 from .. import _kernels
 from .._data import Array, LegendreData, TauData
+from .._poles import Poles
 from .evidence import Evidence
-from .lanczos import flattened, hankel_spectra
+from .lanczos import flattened, hankel_spectrum
 
 _HANKEL_ROWS = 2048
-_PICK_ROWS = 32
+_STEPS = 24
+_FEW_ROWS = 32
 _LEAST_BLOCK_ROWS = 8
 _LEAST_FLOOR = 16
 
@@ -22,14 +24,18 @@ _LEAST_FLOOR = 16
 def eigenvalue_fields(evidence: Evidence) -> dict[str, float]:
     """The nine fields of `Diagnostics` on eigenvalues."""
     pick = np.linalg.eigvalsh(_pick_matrices(evidence))
-    spectra = {"pick": (pick, pick.shape[1])}
-    size = _as_blocks(evidence.fitted).shape[1]
-    for name, sequences in zip(("hankel", "shifted_hankel"), _hankel_sequences(evidence), strict=True):
-        spectra[name] = hankel_spectra(sequences), (sequences.shape[1] + 1) // 2 * size
+    spectra = {"pick": (*pick, pick.shape[1])}
+    for name, (before, after) in zip(("hankel", "shifted_hankel"), _hankel_sequences(evidence), strict=True):
+        order = (len(before) + 1) // 2 * before.shape[1]
+        # An iterate of Dykstra's has small negative eigenvalues, which take a long search. Poles have none.
+        if isinstance(evidence.curve, Poles):
+            after = _odd(after[:: -(-len(after) // (2 * _block_rows(_FEW_ROWS, evidence)))])
+        spectra[name] = hankel_spectrum(before, _STEPS), hankel_spectrum(after, 2 * _STEPS), order
     found = {}
-    for name, (values, order) in spectra.items():
-        found[f"{name}_before"], found[f"{name}_after"] = values[:, 0]
-        found[f"{name}_floor"] = max(order, _LEAST_FLOOR) * np.finfo(float).eps * np.abs(values).max()
+    for name, (raw, denoised, order) in spectra.items():
+        found[f"{name}_before"], found[f"{name}_after"] = raw[0], denoised[0]
+        largest = np.abs(np.concatenate([raw, denoised])).max()
+        found[f"{name}_floor"] = max(order, _LEAST_FLOOR) * np.finfo(float).eps * largest
     return found
 
 
@@ -70,12 +76,17 @@ def _hankel_sequences(evidence: Evidence) -> list[Array]:
     nearest = np.rint(np.interp(times, tau, np.arange(len(tau)))).astype(int)
     after = _as_blocks(evidence.curve.tau(times))
     both = evidence.sign * np.array([after + _as_blocks(removed[nearest]), after])
-    return [both[:, shift:][:, : (len(times) - shift - 1) // 2 * 2 + 1] for shift in (0, 1)]
+    return [np.array([_odd(values[shift:]) for values in both]) for shift in (0, 1)]
+
+
+def _odd(sequence: Array) -> Array:
+    """As much as a square Hankel matrix holds."""
+    return sequence[: (len(sequence) - 1) // 2 * 2 + 1]
 
 
 def _pick_matrices(evidence: Evidence) -> tuple[Array, Array]:
     data = evidence.mean
-    count = _block_rows(_PICK_ROWS, evidence)
+    count = _block_rows(_FEW_ROWS, evidence)
     count = min(
         count, max(len(evidence.fitted) // 2, 2) if isinstance(data, TauData) else len(evidence.fitted)
     )

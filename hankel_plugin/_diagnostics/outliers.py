@@ -8,8 +8,9 @@ from .._data import Array
 from .scores import DEVIATION, FEATURES, ROUGHNESS
 
 _FALSE_ALARM = 1e-4
+_OUTLIER_BY_CHANCE = 1e-3
 # Monte Carlo tails are heavier than Gaussian ones, so no bin within this many deviations is an outlier.
-_LEAST_DISTANCE = 7.0
+_LEAST_DISTANCE = 8.0
 _GROSS_SHARE = 0.05
 _GROSS_DISTANCE = 12.0
 _TYPICAL_SPIKE = 0.1
@@ -102,7 +103,7 @@ def _outlying(features: Array, allowance: Array, gross: float = np.inf) -> Array
     # Features that symmetry fixes differ by rounding alone.
     variance = np.maximum(squares / (kept - 1) * (1 + 1 / kept), 1e-14)
     pooled = variance.mean(axis=1, keepdims=True) * np.where(kept > 2, 1, 16)
-    limit = np.maximum(-stdtrit(kept - 1, _FALSE_ALARM / (2 * bins * count)), _LEAST_DISTANCE)
+    limit = np.maximum(-stdtrit(kept - 1, _OUTLIER_BY_CHANCE / (2 * bins * count)), _LEAST_DISTANCE)
 
     def excess(difference: Array, variance: Array, pooled: Array, limit: Array) -> Array:
         distance = np.abs(difference) / np.sqrt(variance)

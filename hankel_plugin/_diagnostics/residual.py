@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data import Array, TauData
+from .._data import Array, Data, TauData
 from .evidence import NEGLIGIBLE_SHARE, Evidence
-from .roughness import structure
+from .roughness import LEAST_POINTS, structure
 from .scores import POWERS, noise_scale, powers, window_sums
 
 _FALSE_ALARM = 1e-4
 # A fit has noise of its own, from pinned ends and imposed moments, which the bins' scatter does not show.
 _MARGIN = 1.3
 # Solvers' own error bars miss autocorrelation and are often too small.
-_SOLVER_LIMITS = np.array([6.0, 10.0, 12.0, 20.0])
+_SOLVER_LIMIT_ON_TAU = 6.0
+_SOLVER_LIMITS = np.array([12.0, 12.0, 12.0, 20.0])
 _ROUGHNESS_LIMIT = 6.0
 _LEAST_FREEDOM = 3.0
 _SMOOTH_WINDOWS = 16
-_LARGE_SHARE = 0.01
 
 _NOT_NOISE = "What the projection removed does not look like noise"
 _CAUSES = (
@@ -53,7 +53,7 @@ def judge_residual(evidence: Evidence) -> Verdict:
         ratios = found / (variances.sum() * of_bins.mean(axis=0) / of_bins[:, 0].mean())
         limits = _limits(of_bins, (structure(evidence.residual, data) or 0) > _ROUGHNESS_LIMIT)
     elif isinstance(data, TauData):
-        ratios, limits = found[:1] / variances.sum(), _SOLVER_LIMITS[:1]
+        ratios, limits = found[:1] / variances.sum(), np.array([_SOLVER_LIMIT_ON_TAU])
     else:
         ratios, limits = found / np.maximum(powers(np.sqrt(variances), data)[0], 1.0), _SOLVER_LIMITS
     verdict = Verdict(ratios[0], ratios[1:].max() if len(ratios) > 1 else None)
@@ -88,6 +88,13 @@ def _limits(of_bins: Array, suspect: bool) -> Array:
     return _MARGIN * fdtri(freedom, freedom * (bins - 1), 1 - _FALSE_ALARM * (100 if suspect else 1))
 
 
+def _large_share(data: Data) -> float:
+    """More than smooth noise reached in real runs, or than any noise on a short grid."""
+    if data.values.shape[1] < LEAST_POINTS:
+        return 0.05
+    return 0.01 if isinstance(data, TauData) and data.statistics == "fermion" else 0.02
+
+
 def _without_errors(evidence: Evidence, within_errors: bool = False) -> Verdict:
     """One curve cannot tell smooth noise from a systematic error, so then only a large one is an alarm."""
     on_tau = isinstance(evidence.mean, TauData)
@@ -101,7 +108,7 @@ def _without_errors(evidence: Evidence, within_errors: bool = False) -> Verdict:
         return Verdict(None, found, (f"{_NOT_NOISE}: its smooth part {size}, {times}. {_CAUSES}",))
     if found is not None or within_errors or share < NEGLIGIBLE_SHARE:
         return Verdict(None, found)
-    if share > (_LARGE_SHARE if on_tau else 2 * _LARGE_SHARE):
+    if share > _large_share(evidence.mean):
         return Verdict(warnings=(f"{_NOT_NOISE}: it is smooth, and {size}. {_CAUSES}",))
     doubt = "It is correlated noise or a systematic error; only several independent runs can tell."
     return Verdict(notes=(f"What the projection removed is smooth, and {size}. {doubt}",))

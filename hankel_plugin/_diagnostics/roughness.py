@@ -8,12 +8,14 @@ from .._data import Array, Data, TauData
 from .scores import window_sums
 
 _LAG = 4
-_LEAST_POINTS = 24
+LEAST_POINTS = 24
 # The variance of differences does not grow with their lag for white noise, and does so in proportion for a
 # random walk, such as the noise of <n(tau) n(0)>. Faster growth means a smooth curve.
 _WHITE_GROWTH = 1.5
 _WALK_GROWTH = 2.0 * _LAG
-_FLAT_TAIL = 12.0
+# The tail of Matsubara data that come from Legendre coefficients is smooth, but falls only as 1 / omega.
+# So its second quarter is held against its last. By estimator: (quarter, largest ratio of powers).
+_FLAT_TAIL = {"legendre": (2, 6.0), "matsubara": (1, 2.5)}
 # Below this share of the largest value, roughness may be the rounding of a text file.
 _ROUNDING = 2e-6
 
@@ -23,10 +25,12 @@ def structure(residual: Array, data: Data) -> float | None:
 
     None if there is no rough part, as for smooth or filtered data and for CT-AUX.
     """
-    if len(residual) < _LEAST_POINTS:
+    if len(residual) < LEAST_POINTS:
         return None
     scaled = residual / np.abs(data.values).max()
-    return _along_tau(scaled) if isinstance(data, TauData) else _along_index(scaled)
+    return (
+        _along_tau(scaled) if isinstance(data, TauData) else _along_index(scaled, *_FLAT_TAIL[data.estimator])
+    )
 
 
 def _power(values: Array) -> float:
@@ -52,10 +56,10 @@ def _along_tau(residual: Array) -> float | None:
     return max(ratios)
 
 
-def _along_index(residual: Array) -> float | None:
+def _along_index(residual: Array, earlier: int, flat: float) -> float | None:
     quarter = len(residual) // 4
     tail = _power(residual[2 * quarter :])
     last = _power(residual[3 * quarter :])
-    if last < _ROUNDING**2 or _power(residual[quarter : 2 * quarter]) > _FLAT_TAIL * last:
+    if last < _ROUNDING**2 or _power(residual[earlier * quarter :][:quarter]) > flat * last:
         return None
     return max(_power(residual[:count]) for count in (min(16, 2 * quarter), quarter)) / tail

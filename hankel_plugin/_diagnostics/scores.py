@@ -6,6 +6,8 @@ feature; then linear features, the first of which has the sign of G(tau).
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._data import Array, Data, MatsubaraData, TauData
@@ -35,8 +37,8 @@ def bin_scores(values: Array, mean: Data) -> Array:
         if part.ndim == 4 and not isinstance(mean, MatsubaraData):
             part = (part + part.conj().swapaxes(2, 3)) / 2
         deviations = part - mean.values
-        roughness = largest * _roughness(deviations / largest, mean)
-        deviations /= scale
+        roughness = largest * _roughness(deviations * (1 / largest), mean)
+        deviations *= 1 / scale
         size = _typical_size(deviations, mean)
         overlap = _by_row((part * shape).real).sum(axis=1)
         parts.append(
@@ -76,7 +78,7 @@ def powers(deviations: Array, data: Data) -> Array:
             views.append(sums / np.sqrt(widths))
     else:
         views += [deviations[:, :count] for count in _LEADING]
-    return np.column_stack([_by_row((view * view.conj()).real).sum(axis=1) for view in views])
+    return np.column_stack([_squared_norms(view) for view in views])
 
 
 def window_sums(values: Array, windows: int) -> tuple[Array, Array]:
@@ -88,14 +90,19 @@ def window_sums(values: Array, windows: int) -> tuple[Array, Array]:
 
 
 def _by_row(values: Array) -> Array:
-    return values.reshape(len(values), int(np.prod(values.shape[1:])))
+    return values.reshape(len(values), math.prod(values.shape[1:]))
+
+
+def _squared_norms(values: Array) -> Array:
+    rows = _by_row(values)
+    return np.square(np.abs(rows) if np.iscomplexobj(rows) else rows).sum(axis=1)
 
 
 def _typical_size(deviations: Array, data: Data) -> Array:
-    """The mean absolute value, in a basis like tau, where a spike counts for little."""
+    """The typical absolute value, in a basis like tau, where a spike counts for little."""
     if not isinstance(data, TauData):
         taper = np.hanning(deviations.shape[1] + 2)[1:-1]
-        deviations = np.fft.fft(np.moveaxis(deviations, 1, -1) * taper)
+        deviations = np.median(np.abs(np.fft.fft(np.moveaxis(deviations, 1, -1) * taper)), axis=-1)
     return _by_row(np.abs(deviations)).mean(axis=1)
 
 
@@ -106,7 +113,7 @@ def _roughness(deviations: Array, data: Data) -> Array:
     else:
         rough = deviations[:, deviations.shape[1] // 2 :]
         terms = rough.shape[1]
-    return np.linalg.norm(_by_row(rough), axis=1) / np.sqrt(terms)
+    return np.sqrt(_squared_norms(rough) / terms)
 
 
 def _features(values: Array, data: Data) -> Array:
@@ -114,7 +121,9 @@ def _features(values: Array, data: Data) -> Array:
         return _scalar_features(values, data)
     # The trace alone would miss a run that is stuck with its orbitals polarised.
     size = values.shape[2]
-    mixture = np.cos(2.4 * np.arange(size * size)).reshape(size, size) / 4 + np.diag(np.linspace(-1, 1, size))
+    upper = np.triu(np.exp(2.4j * np.arange(size * size)).reshape(size, size), 1)
+    mixture = (upper + upper.conj().T) / np.sqrt(size - 1 or 1) + np.diag(np.linspace(-1, 1, size))
+    mixture = mixture if np.iscomplexobj(values) else mixture.real
     probes = (np.trace(values, axis1=2, axis2=3), (values * mixture).sum(axis=(2, 3)))
     return np.hstack([_scalar_features(probe, data) for probe in probes])
 

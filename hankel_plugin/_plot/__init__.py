@@ -23,7 +23,7 @@ __all__ = ["check_picture", "plot", "save_picture"]
 
 _EXTENSIONS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 _MAX_SETS = 12
-_NO_MATPLOTLIB = 'Pictures need matplotlib. Install it with: pip install "hankel_plugin[plot]"'
+_NO_MATPLOTLIB = "Pictures need matplotlib (the extra `plot`). Install it with: pip install matplotlib"
 
 
 def plot(
