@@ -53,7 +53,8 @@ def posed_from_records(
     n_iw: int | None = None,
 ) -> list[Problem]:
     count = None if n_iw is None else checked_count("n_iw", n_iw)
-    problems, of_cthyb = [], []
+    problems: list[Problem] = []
+    of_cthyb = []
     for task in tasks:
         records = impurities.get(task.name, ())
         try:
@@ -97,8 +98,7 @@ def _baths(
         return [(from_g0(_matching(name, g0, "--g0"), data.beta, block, count), len(data.values))]
     groups: dict[tuple[bytes, ...], list[Impurity]] = {}
     for record in records:
-        arrays = (record.levels,) if record.g0_iw is None else (record.g0_iw,)
-        arrays += (record.delta_tau,) if record.g0_iw is None else ()
+        arrays = [record.levels, record.delta_tau] if record.g0_iw is None else [record.g0_iw]
         key = tuple(b"" if array is None else np.asarray(array).tobytes() for array in arrays)
         groups.setdefault(key, []).append(record)
     baths = []

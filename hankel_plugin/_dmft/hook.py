@@ -104,8 +104,8 @@ class Hook:
             problems = [
                 posed(
                     replace(self._task, data=bins, name=str(name)),
-                    _of_block("g0_iw", g0_iw, name),
-                    _of_block("moments", moments, name),
+                    of_block("g0_iw", g0_iw, name),
+                    of_block("moments", moments, name),
                     team,
                 )
                 for name, bins in blocks.items()
@@ -157,7 +157,7 @@ def _blocks(found: Any) -> dict[Any, Any]:
     return dict(found) if isinstance(found, Mapping) else {"": found}
 
 
-def _of_block(what: str, given: Any, name: Any) -> Any:
+def of_block(what: str, given: Any, name: Any) -> Any:
     if not isinstance(given, Mapping):
         return given
     if name not in given:

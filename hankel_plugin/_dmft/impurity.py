@@ -42,7 +42,9 @@ def stored_bath(record: Impurity, data: Data, count: int | None) -> Bath | None:
     return None
 
 
-def common_bath(baths: Sequence[tuple[Bath, int]], source: str) -> tuple[Bath, tuple[str, ...]]:
+def common_bath(
+    baths: Sequence[tuple[Bath, int]], source: str, among: str = "bins"
+) -> tuple[Bath, tuple[str, ...]]:
     """The mean of baths, each with its number of bins, and a warning if they differ."""
     first = baths[0][0]
     if len(baths) == 1:
@@ -53,9 +55,9 @@ def common_bath(baths: Sequence[tuple[Bath, int]], source: str) -> tuple[Bath, t
     spread = max(size((bath.field[:count] - field) / scale) for bath, _ in baths)
     if spread <= _SAME_BATH:
         return replace(first, field=first.field[:count]), ()
-    found = f"G0 differs between the bins by up to {spread:.2%}"
+    found = f"G0 differs between the {among} by up to {spread:.2%}"
     if spread > _OTHER_MODEL:
-        raise InputError(located(source, f"{found}. Give runs of one model, or converged iterations only."))
+        raise InputError(located(source, f"{found}. They must belong to one problem."))
     levels, weight = (
         Limit(
             np.sum([bins / total * getattr(bath, name).value for bath, bins in baths], axis=0),
@@ -63,9 +65,7 @@ def common_bath(baths: Sequence[tuple[Bath, int]], source: str) -> tuple[Bath, t
         )
         for name in ("levels", "weight")
     )
-    warning = (
-        f"{found}, so its mean was used. That suits converged DMFT iterations, but not different models."
-    )
+    warning = f"{found}, so its mean was used. That is right only if it differs by noise."
     return Bath(first.beta, np.asarray(field), levels, weight), (warning,)
 
 
@@ -86,8 +86,10 @@ def measured_moments(record: Impurity, data: Data) -> Array:
         return nothing  # a Fock term, which densities do not give
     pairs = occupations if np.isfinite(occupations).all() else None
     each = [SigmaMoments.from_densities(interaction, np.diagonal(occupations), row, pairs) for row in rows]
-    orders = [[one.hartree for one in each], [one.first for one in each]]
-    return np.array([np.diag(np.array(order)) for order in orders if all(x is not None for x in order)])
+    orders = [np.diag(np.array([one.hartree for one in each]))]
+    if all(one.first is not None for one in each):
+        orders.append(np.diag(np.array([one.first for one in each])))
+    return np.array(orders)
 
 
 def as_moments(each_bin: Sequence[Array], orders: int, block: tuple[int, ...]) -> SigmaMoments | None:

@@ -10,7 +10,6 @@ import numpy as np
 from .._data import Array, Data, MatsubaraData
 from .._denoise import Outcome, Task, run
 from .._errors import InputError, located
-from .._kernels import frequencies
 from .._projection.options import checked_data, checked_moments
 from .._result import Estimate
 from .._statistics.bins import first_template
@@ -25,7 +24,7 @@ from .symmetry import find_symmetry
 
 _NOISE_OF_M1 = 0.1
 _NEGATIVE_FIRST_MOMENT = 0.05
-_MEASURED_TAIL = 0.03
+_FALLING_NOISE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +163,10 @@ class _Plan:
         if not isinstance(self._data, MatsubaraData):
             return False
         count = min(len(green), self._data.values.shape[1])
-        omega = frequencies(self._bath.beta, "fermion", count)[count // 2 :, None, None]
-        measured = square(self._data.values[:1, count // 2 : count], self._block)
-        residual = min(size(omega**2 * (measured - sign * green[count // 2 : count])) for sign in (1, -1))
-        width = np.sqrt(size(self._bath.weight.value))
-        return max(team.gather(residual)) < _MEASURED_TAIL * width < omega[-1].item() / 300
+        measured = square(self._data.values[:1, :count], self._block)
+        residual = min((np.abs(measured - sign * green[:count]) for sign in (1, -1)), key=size)
+        low, high = size(residual[:, count // 8 : count // 4]), size(residual[:, count // 2 :])
+        return all(team.gather(count >= 16 and high <= _FALLING_NOISE * low))
 
 
 def _mean(rows: Array, team: Team) -> Array:

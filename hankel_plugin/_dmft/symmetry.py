@@ -47,9 +47,9 @@ class Symmetry:
             replace(part, value=hermitian(self.imposed(part.value))) for part in (bath.levels, bath.weight)
         )
         field = self.imposed(bath.field)
-        return Bath(
-            bath.beta, levels.value + 1j * imaginary(field) if self.even_bath else field, levels, weight
-        )
+        if self.even_bath:
+            field = levels.value + 1j * imaginary(field)
+        return Bath(bath.beta, field, levels, weight)
 
     def on_data(self, data: Data) -> Data:
         """Without the rounding errors that would make the projection complex, or couple its blocks."""
@@ -68,7 +68,7 @@ class Symmetry:
         return tidy
 
 
-def find_symmetry(data: Data, bath: Bath, team: Team) -> Symmetry:
+def find_symmetry(data: Data, bath: Bath | None, team: Team) -> Symmetry:
     """`data` holds this member's bins, possibly none."""
     values = square(data.values, data.values.shape[2:])
     slack = _ROUNDING * size(values)
@@ -77,14 +77,14 @@ def find_symmetry(data: Data, bath: Bath, team: Team) -> Symmetry:
     reals, mirrors, patterns = zip(
         *team.gather((size(asymmetry) <= slack, _is_mirrored(data, values, slack), present)), strict=True
     )
-    field = bath.field
-    slack = _ROUNDING_OF_BATH * size(field) + _ROUNDING * len(field) / bath.beta
+    field = np.zeros((1, *present.shape)) if bath is None else bath.field
+    slack = _ROUNDING_OF_BATH * size(field) + _ROUNDING * len(field) / data.beta
     _, group = connected_components(sum(patterns) + (np.abs(field).max(axis=0) > slack), directed=False)
     return Symmetry(
         real=all(reals) and size(field - field.swapaxes(-1, -2)) <= slack,
         coupled=np.equal.outer(group, group),
         mirrored=all(mirrors),
-        even_bath=len(field) > 1 and size(hermitian(field) - bath.levels.value) <= slack,
+        even_bath=len(field) > 1 and size(hermitian(field - field[-1])) <= slack,
     )
 
 
