@@ -95,6 +95,8 @@ def _container(path: str) -> str:
             raise InputError("it is a pipe or a device, not a file. Save the data to a file first.")
         with open(path, "rb") as file:
             start = file.read(8)
+    except InputError:
+        raise
     except FileNotFoundError:
         if os.path.islink(path):
             raise InputError(f"it is a broken link to {os.readlink(path)}. Mend the link.") from None

@@ -82,7 +82,7 @@ def test_options_that_contradict_the_file(path):
 def test_paths_that_are_no_files(tmp_path):
     (tmp_path / "empty.h5").touch()
     (tmp_path / "link.h5").symlink_to(tmp_path / "gone.h5")
-    refused(tmp_path, "folder")
+    refused(tmp_path, f"{tmp_path}: it is a folder")
     refused(tmp_path / "empty.h5", "empty.h5: the file is empty")
     refused(tmp_path / "link.h5", "broken link")
     refused(tmp_path / "none*.h5", "no such file")
