@@ -8,7 +8,7 @@ from functools import reduce
 from typing import Any
 
 from .._adapters import file_names, make_request
-from .._adapters.share import agree, read_share
+from .._adapters.share import Report, _add, agree, read_share
 from .._data import Data
 from .._errors import InputError
 from .._statistics.team import Team
@@ -17,6 +17,9 @@ from .arguments import FIT_OPTIONS, READ_OPTIONS, given
 from .averaging import averaged
 from .console import Console
 from .sets import Inputs, matching, once
+
+#: What a share's files are like, and the notes on each data set.
+_Findings = tuple[Report, dict[str, tuple[str, ...]]]
 
 
 def input_files(options: Namespace, team: Team) -> list[str]:
@@ -39,15 +42,24 @@ def read_inputs(
             impurities=impurities,
             progress=lambda path: progress(len(files) * next(steps) // (stop - start), len(files)),
         )
-    reports, all_notes, all_warnings = zip(
-        *team.gather((share.report, share.notes, console.warnings[earlier:])), strict=True
-    )
+    share.report.warnings += console.warnings[earlier:]
     del console.warnings[earlier:]
-    sets = share.sets(agree(reports))
-    notes = {name: once(part.get(name, ()) for part in all_notes) for name in sets}
-    warnings = once([*all_warnings, console.warnings[earlier:]])
+    # In pairs, so that no rank has to compare the layouts of ten thousand others.
+    report, notes = team.broadcast(team.merge((share.report, share.notes), _joined, 0), 0)
+    sets = share.sets(agree([report]))
+    warnings = tuple(console.warnings[earlier:])
     del console.warnings[earlier:]
     return reduce(averaged, options.average or (), Inputs(sets, notes, warnings, share.impurities))
+
+
+def _joined(first: _Findings, second: _Findings) -> _Findings:
+    (ours, our_notes), (theirs, their_notes) = first, second
+    for layout in theirs.layouts:
+        _add(ours.layouts, layout)
+    warnings = list(once([ours.warnings, theirs.warnings]))
+    report = Report(ours.faults + theirs.faults, ours.identities + theirs.identities, ours.layouts, warnings)
+    names = {**our_notes, **their_notes}
+    return report, {name: once([our_notes.get(name, ()), their_notes.get(name, ())]) for name in names}
 
 
 def stored_results(files: Sequence[str], options: Namespace, team: Team) -> dict[str, Any] | None:
