@@ -8,6 +8,7 @@ import numpy as np
 import hankel_plugin as hp
 
 CLASSES = {"tau": hp.TauData, "legendre": hp.LegendreData, "matsubara": hp.MatsubaraData}
+SPIN_AVERAGED = ("insulator", "doped", "cold")  # as make_runs.py asks
 ARRAYS = {"tau": "g_tau", "legendre": "g_l", "matsubara": "g_iw"}
 
 
@@ -43,8 +44,7 @@ class Runs:
 
 
 def one_spin(name, array):
-    """A run of the insulator keeps the direction of its moment, so only there are the spins averaged."""
-    return array.mean(axis=1) if name == "insulator" else array[:, 0]
+    return array.mean(axis=1) if name in SPIN_AVERAGED else array[:, 0]
 
 
 def fermions(name, archive):
@@ -60,7 +60,7 @@ def fermions(name, archive):
                 per_run["density"] = one_spin(name, archive["density"])
             errors = None
             if f"{key}_err" in archive:
-                errors = np.sqrt(one_spin(name, archive[f"{key}_err"] ** 2) / (1 + (name == "insulator")))
+                errors = np.sqrt(one_spin(name, archive[f"{key}_err"] ** 2) / (1 + (name in SPIN_AVERAGED)))
             yield Runs(name, estimator, archive, per_run, solver_errors=errors)
 
 

@@ -46,5 +46,6 @@ def hidden_weight(evidence: Evidence) -> list[str]:
         return []
     return [
         f"The normalisation looks wrong: the data show only {1 - weight:.0%} of the weight that the sum rule "
-        f"demands, and the rest went to energies that they do not resolve. Unless the grid is too coarse, {_REMEDY}"
+        f"demands, and the rest went to energies that they do not resolve. Unless the grid is too "
+        f"coarse, {_REMEDY}"
     ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._data import Array
-from .scores import DEVIATION, FEATURES, ROUGHNESS
+from .scores import DEVIATION, FEATURES, POWERS, ROUGHNESS
 
 _FALSE_ALARM = 1e-4
 _OUTLIER_BY_CHANCE = 1e-3
@@ -28,8 +28,13 @@ def judge_bins(scores: Array, labels: tuple[str, ...]) -> tuple[tuple[int, ...],
     flipped = _flipped(features[:, 0])
     distances = np.zeros(len(scores))
     distances[~flipped] = _outlying(features[~flipped], _allowance(roughness[~flipped]), _GROSS_SHARE)
+    if not flipped.any() and not distances.any():
+        # A block has more directions than there are features. The smooth part of a deviation sees them all.
+        smooth = np.sqrt(scores[:, POWERS][:, -1])
+        other = _far_larger(smooth, _NOISIER) & (roughness < 2 * np.median(roughness))
+        distances[other] = smooth[other] / np.median(smooth)
     apart = flipped | (distances > 0)
-    noisy = np.zeros_like(apart) if apart.any() else _noisy(scores[:, DEVIATION])
+    noisy = np.zeros_like(apart) if apart.any() else _far_larger(scores[:, DEVIATION], _NOISIER)
     warnings = []
     if flipped.any():
         warnings.append(
@@ -126,12 +131,14 @@ def _outlying(features: Array, allowance: Array, gross: float = np.inf) -> Array
     return distances
 
 
-def _noisy(deviations: Array) -> Array:
-    typical = np.median(deviations)
-    if not deviations.all():
-        return np.zeros(len(deviations), bool)
-    logarithms = np.log(deviations / typical)[:, None]
-    return (_outlying(logarithms, np.zeros(len(deviations))) > 0) & (deviations > _NOISIER * typical)
+def _far_larger(sizes: Array, factor: float) -> Array:
+    """Where positive `sizes` exceed the typical one by `factor`, and by more than they scatter."""
+    if not sizes.all():
+        return np.zeros(len(sizes), bool)
+    ratios = sizes / np.median(sizes)
+    if ratios.max() <= factor:
+        return ratios > factor
+    return (_outlying(np.log(ratios)[:, None], np.zeros(len(sizes))) > 0) & (ratios > factor)
 
 
 def _drifts(features: Array) -> bool:

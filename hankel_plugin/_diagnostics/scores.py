@@ -28,7 +28,7 @@ def bin_scores(values: Array, mean: Data) -> Array:
     """(bins, k) for `values` (bins, points, ...). No row depends on another."""
     scale, largest = noise_scale(mean), np.abs(mean.values).max() or 1.0
     rows = max(_CHUNK_VALUES // scale.size, 1)
-    # The overlap with the mean shows a wrong scale best. This length gives it the noise of the other features.
+    # The overlap with the mean shows a wrong scale best. At this length it is as noisy as other features.
     shape = mean.values.conj() / largest
     shape *= (np.sqrt(len(scale)) if isinstance(mean, TauData) else 1) / (np.linalg.norm(shape) or 1.0)
     parts = []
