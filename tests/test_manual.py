@@ -1,0 +1,70 @@
+"""The examples of the manual run, and its references are complete.
+
+Python blocks run page by page in one namespace, and so do the lines of `sh` blocks that start with `hankel`.
+The folder starts with the runs of `hankel demo --save-runs runs`. `<!-- not run -->` above a block skips it.
+"""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import hankel_plugin as hp
+from hankel_plugin._cli import main
+from hankel_plugin._cli.arguments import parsers
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "doc").glob("*.md"))]
+_BLOCK = re.compile(r"^(<!-- not run -->\n+)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def examples(page):
+    text = page.read_text(encoding="utf-8")
+    for block in _BLOCK.finditer(text):
+        skipped, language, code = block.groups()
+        if language == "python" and not skipped:
+            # With blank lines in front, a traceback gives the line of the page.
+            yield compile("\n" * text.count("\n", 0, block.start(3)) + code, page, "exec")
+        elif language == "sh" and not skipped:
+            lines = (shlex.split(line, comments=True) for line in code.replace("\\\n", " ").splitlines())
+            yield from (words[1:] for words in lines if words[:1] == ["hankel"])
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual") / "runs"
+    assert main(["demo", "--save-runs", str(folder)]) == 0
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::hankel_plugin.HankelWarning", "ignore:.*non-interactive")
+@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
+def test_examples_run(page, runs, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("Agg")
+    monkeypatch.chdir(tmp_path)
+    if "--save-runs runs" not in page.read_text(encoding="utf-8"):
+        shutil.copytree(runs, "runs")
+    namespace = {"__name__": "__main__"}
+    for example in examples(page):
+        if isinstance(example, list):
+            assert main(example) == 0, shlex.join(example)
+        else:
+            exec(example, namespace)
+
+
+def test_the_command_reference_has_every_command_and_option():
+    text = (ROOT / "doc" / "command.md").read_text(encoding="utf-8")
+    commands = parsers()[1]
+    assert [name for name in commands if f"`hankel {name}" not in text] == []
+    options = {
+        word for parser in commands.values() for word in re.findall(r"--[\w-]+", parser.format_usage())
+    }
+    assert options - set(re.findall(r"--[\w-]+", text)) == set()
+
+
+def test_the_api_reference_has_every_public_name():
+    text = (ROOT / "doc" / "api.md").read_text(encoding="utf-8")
+    documented = set(re.findall(r":: hankel_plugin\.(\w+)(?:\(\))?$", text, re.MULTILINE))
+    assert set(hp.__all__) - documented == {"__version__"}
