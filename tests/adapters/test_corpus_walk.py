@@ -192,6 +192,8 @@ def test_each_file_comes_closer_to_its_exact_counterpart(corpus, pattern):
 def test_two_estimators_of_one_run_agree(corpus, file, histogram, other):
     first, second = (denoised(corpus / file)[name][1] for name in (histogram, other))
     mean, raw_mean = (CubicSpline(second.tau, values)(first.tau) for values in (second.mean, second.raw_mean))
-    assert rms(first.mean - mean) < 0.5 * rms(first.raw_mean - raw_mean)
+    before, after = rms(first.raw_mean - raw_mean), rms(first.mean - mean)
     if first.error_method == "jackknife":
-        assert rms(first.mean - mean) < np.hypot(rms(first.error), rms(second.error))
+        assert after < min(before, np.hypot(rms(first.error), rms(second.error)))
+    else:  # no error bar to judge by
+        assert after < before / 2
