@@ -17,7 +17,7 @@ from .pilot import Survey
 from .pooling import Pooled, as_real
 from .sampling import Sampling, adjoint, as_matrices, hermitian_rows
 from .screening import find_sign, hermitian_part, screen
-from .window import up_to, widest_energy
+from .window import widest
 
 TOLERANCE = 1e-9
 _MAX_ORDER = 5001
@@ -147,7 +147,7 @@ class Alternating:
         self.sign = find_sign(mean, sampling, hermitian_rows(mean.estimator, mean.values)[0])
         errors = None if mean.errors is None else as_matrices(mean.errors)
         matrices = replace(pooled, mean=with_bins(mean, as_matrices(mean.values), errors=errors))
-        window = up_to(sampling, widest_energy(sampling, False, 0.0), options.symmetric)
+        window = widest(sampling, options.symmetric)
         survey = Survey(matrices, replace(options, metric="auto"), sampling, self.sign, window)
         self.warnings = tuple(screen(mean, sampling, survey.pilots, whole=True, symmetric=options.symmetric))
 

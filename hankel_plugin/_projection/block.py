@@ -39,8 +39,8 @@ class Block:
         self._sign = sign
         self.constraints = Constraints(pooled, options, sampling, sign)
         mean, moments = pooled.mean, None if pooled.moments is None else pooled.moments[None]
-        widest = window.widest_energy(sampling, self.constraints.count > 0, self.constraints.moment_energy)
-        wide = window.up_to(sampling, widest, options.symmetric)
+        needed = max(40 * self.constraints.moment_energy, options.omega_max or 0.0)
+        wide = window.widest(sampling, options.symmetric, needed)
         survey = Survey(pooled, options, sampling, sign, wide)
         self.compression, pilots = survey.compression, survey.pilots
         self.warnings = screen(mean, sampling, pilots, whole, options.symmetric)
@@ -54,10 +54,12 @@ class Block:
             self.warnings += normalisation_warnings(
                 sampling, survey, [each[len(equations) :] for each in diagonal], options.symmetric
             )
-        windows = [wide]
         if options.omega_max is not None:
-            windows = [window.up_to(sampling, min(options.omega_max, widest), options.symmetric)]
-        elif options.metric == "auto" and survey.knows_noise:
+            wide = window.up_to(sampling, options.omega_max, options.symmetric)
+        if not self.constraints.count:
+            wide = window.seen(sampling, wide, options.symmetric)
+        windows = [wide]
+        if options.metric == "auto" and options.omega_max is None and survey.knows_noise:
             windows.insert(0, _inferred_window(basis, wide, diagonal, pilots))
         # The jackknife magnifies what a solver leaves undone by the square root of the number of bins.
         size, root = len(pilots), np.sqrt(pooled.bins)
@@ -74,7 +76,7 @@ class Block:
             if self._problem.violation(target, self._start) <= _EQUATIONS_HOLD:
                 return
         self.constraints.refuse(
-            "no Green's function meets end points, moments, symmetry and omega_max at once"
+            "no Green's function near these data meets end points, moments, symmetry and omega_max at once"
         )
 
     def reduce(self, data: Data, moments: Array | None) -> Array:

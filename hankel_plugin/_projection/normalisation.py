@@ -12,7 +12,7 @@ from .grid import to_energy
 from .pilot import Pilot, Survey
 from .problem import Basis, Problem
 from .sampling import Sampling
-from .window import up_to
+from .window import seen, up_to
 
 _TOLERATED = 0.03
 _SIGNIFICANT = 100.0
@@ -41,13 +41,13 @@ def _wrong_total(
     resolution, table = sampling.resolution(), survey.compression.table
     if abs(pilot.poles.weights[np.abs(pilot.poles.energies) <= _VISIBLE * resolution].sum() - 1) < _TOLERATED:
         return None
-    visible = up_to(sampling, _VISIBLE * resolution, symmetric)
+    visible = seen(sampling, up_to(sampling, _VISIBLE * resolution, symmetric), symmetric)
     problem = Problem(Basis(survey.grid, table, np.empty(0)), visible, target)
     free = problem.explore(target, pilot.noise())
     summed = np.concatenate([np.ones((1, 1, 1)), target])
     basis = Basis(survey.grid, np.column_stack([np.ones(len(table)), table]), np.ones(1))
     forced = Problem(basis, visible, summed).explore(summed, pilot.noise())
-    rise = (forced.misfit**2 - 2 * free.misfit**2) * problem.norm**2
+    rise = (forced.misfit**2 - forced.certificate**2 - 2 * free.misfit**2) * problem.norm**2
     total = float(free.weights.sum())
     if abs(total - 1) < _TOLERATED or rise < _SIGNIFICANT * pilot.variance():
         return None

@@ -16,6 +16,7 @@ from .options import Options
 from .pooling import Pooled
 from .problem import Basis, Problem
 from .sampling import Sampling, hermitian_rows
+from .window import seen
 
 #: With fewer rows, a residual says too little about the noise to shape the metric.
 _ROWS_FOR_NOISE = {"tau": 48, "matsubara": 48, "legendre": 28}
@@ -61,13 +62,15 @@ class Survey:
     """The metric of one block, the compression in it, and a pilot for each orbital.
 
     Attributes:
+        window: The part of the given one in which the pilots lie.
         knows_noise: Whether the metric is a model of the noise.
     """
 
     def __init__(
         self, pooled: Pooled, options: Options, sampling: Sampling, sign: int, window: Window
     ) -> None:
-        self._sampling, self._sign, self._window = sampling, sign, window
+        self._sampling, self._sign = sampling, sign
+        self.window = seen(sampling, window, options.symmetric)
         self._symmetric = options.symmetric
         self.grid = Grid(window)
         mean, name = pooled.mean, options.metric
@@ -120,7 +123,7 @@ class Survey:
         white = self._whitened(values)
         target = self._sign * self.compression.reduce(hermitian_rows(mean.estimator, values[None])[0, :, 0])
         problem = Problem(
-            Basis(self.grid, self.compression.table, np.empty(0)), self._window, target[:, :, None]
+            Basis(self.grid, self.compression.table, np.empty(0)), self.window, target[:, :, None]
         )
         found, noise = None, self._roughness(white)
         # The roughness of the data overstates their noise, so the fit is refined until it no longer matters.

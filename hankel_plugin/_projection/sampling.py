@@ -18,7 +18,7 @@ TERMS = 20
 _NODES = chebyshev.chebpts1(TERMS)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1))
 _LONGEST_PANEL = 16384
-_SUM_RULE_HOLDS = 1e-5
+_SUM_RULE_HOLDS = 2.5e-6
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,11 @@ from .grid import Window, to_position
 from .problem import Problem
 from .sampling import Sampling
 
+_DECAYS = 12.0
 _LATTICE = 0.125
 _NARROWEST = 12
 _SIGNIFICANT = 8.0
-_MARGIN = 1.4
+_LOG_MARGIN = float(np.log(1.4))
 
 
 def up_to(sampling: Sampling, energy: float, symmetric: bool) -> Window:
@@ -20,14 +21,24 @@ def up_to(sampling: Sampling, energy: float, symmetric: bool) -> Window:
     return (0.0 if symmetric else -edge, edge)
 
 
-def widest_energy(sampling: Sampling, constrained: bool, moment_energy: float) -> float:
-    """Poles further out would look the same in the data: they stand for weight on an end point alone."""
-    energy = 40 * max(sampling.resolution(), moment_energy)
-    if sampling.estimator != "tau" or sampling.binned:
-        return max(energy, 1e4 / sampling.beta)
-    unseen = max(sampling.tau[0], sampling.beta - sampling.tau[-1])
-    # Without an equation for the ends, nothing bounds a pole that has decayed before the first point.
-    return energy if constrained or unseen == 0 else min(energy / 2, 300 / unseen)
+def widest(sampling: Sampling, symmetric: bool, needed: float = 0.0) -> Window:
+    """Poles further out would look the same in the data: they stand for weight on an end point alone.
+
+    A point sees the tail of a fast pole exponentially little, an integral only as one over its energy.
+    """
+    points = sampling.estimator == "tau" and not sampling.binned
+    return up_to(sampling, max((40 if points else 2000) * sampling.resolution(), needed), symmetric)
+
+
+def seen(sampling: Sampling, window: Window, symmetric: bool) -> Window:
+    """Without the poles that die out before the first point. Only an equation could bound their weight."""
+    if sampling.estimator != "tau":
+        return window
+    unseen = np.array([sampling.beta - sampling.upper[-1], sampling.lower[0]]) + 1e-30 * sampling.beta
+    low, high = to_position(sampling.beta, _DECAYS / unseen)
+    return (
+        (0.0, min(window[1], max(low, high))) if symmetric else (max(window[0], -low), min(window[1], high))
+    )
 
 
 def inferred(problem: Problem, target: Array, noise: float) -> Window:
@@ -50,6 +61,12 @@ def inferred(problem: Problem, target: Array, noise: float) -> Window:
                 fits, start = middle, found
             else:
                 fails = middle
-        return fits * _LATTICE + float(np.log(_MARGIN))
+        return fits * _LATTICE
 
-    return max(wide[0], -edge(-1)) if wide[0] else 0.0, min(wide[1], edge(1))
+    low, high = -edge(-1) if wide[0] else 0.0, edge(1)
+    while True:
+        low, high = low - _LOG_MARGIN, high + _LOG_MARGIN
+        window = (max(wide[0], low), min(wide[1], high))
+        # Each edge may have leant on the other: weight that the sum rule asks for can hide at either end.
+        if window == wide or problem.within(window).explore(target, noise / 2, best).misfit ** 2 <= allowed:
+            return window
