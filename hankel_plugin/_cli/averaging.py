@@ -6,48 +6,80 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 
 from .._adapters.entry import Impurity
+from .._average import average
+from .._data import Data, with_bins
 from .._errors import InputError
+from .._statistics.bins import offsets
+from .._statistics.team import Team
 from .sets import Inputs, matching, once
 
 _BATH = ("g0_iw", "delta_tau", "levels", "delta_moment")
 _BLOCK_FIELDS = (*_BATH, "sigma_moments")
 _SAME_BATH = 1e-4
+_GROUPS = 32
 
 
-def averaged(inputs: Inputs, pattern: str) -> Inputs:
-    from .. import average
-
+def averaged(inputs: Inputs, pattern: str, team: Team) -> Inputs:
     try:
         members = matching(inputs.sets, [pattern])
         parts = [inputs.sets[member] for member in members]
         if len(parts) == 1 and parts[0].values.ndim == 2:
             raise InputError(f"only {members[0]} matches. Give a pattern for two data sets or more.")
-        data = average(parts if len(parts) > 1 else parts[0])
+        data, alarms = _average(parts)
     except InputError as error:
         raise InputError(f"--average {pattern}: {error}") from None
-    by_bin = list(zip(*(inputs.impurities.get(member, ()) for member in members), strict=True))
+    if team.size > 1:
+        # A rank alone may have too few bins to tell whether the parts are degenerate.
+        alarms = _average([_in_groups(part, team) for part in parts])[1]
+    records = [
+        [_with_moments(record, part) for record in inputs.impurities.get(member, ())]
+        for member, part in zip(members, parts, strict=True)
+    ]
+    by_bin = list(zip(*records, strict=True))
     if len(members) > 1:
         name, what = _name(members, inputs.sets), ", ".join(members)
     else:
         name, what = members[0], "the diagonal of its block"
         by_bin = [_orbitals(record, parts[0].values.shape[-1]) for (record,) in by_bin]
-    warnings = []
     if (spread := max(map(_bath_spread, by_bin), default=0.0)) > _SAME_BATH:
-        warnings.append(f"The baths behind {name} differ by {spread:.2%}, so its parts are not degenerate.")
+        alarms.append(f"the baths of the averaged flavours differ by {spread:.2%}: they are not degenerate.")
     renamed = {old: name if old in members else old for old in inputs.sets}
+    notes = once([*(inputs.notes[member] for member in members), [f"It is the average of {what}."]])
+    warnings = once([*(inputs.warnings[member] for member in members), alarms])
     return Inputs(
         {new: data if old in members else inputs.sets[old] for old, new in renamed.items()},
-        {
-            **inputs.notes,
-            name: once([*(inputs.notes[old] for old in members), [f"It is the average of {what}."]]),
-        },
-        (*inputs.warnings, *warnings),
+        {**inputs.notes, name: notes},
+        {**inputs.warnings, name: warnings},
         {**inputs.impurities, name: [_mean(records) for records in by_bin]},
     )
+
+
+def _average(parts: Sequence[Data]) -> tuple[Data, list[str]]:
+    with catch_warnings(record=True) as caught:
+        data = average(parts if len(parts) > 1 else parts[0])
+    return data, [str(warning.message).removeprefix(f"{parts[0].source}: ") for warning in caught]
+
+
+def _in_groups(data: Data, team: Team) -> Data:
+    """The bins of all ranks, added up into a few."""
+    starts = offsets(len(data.values), team)
+    sums = np.zeros((min(starts[-1], _GROUPS), *data.values.shape[1:]), data.values.dtype)
+    np.add.at(sums, (starts[team.rank] + np.arange(len(data.values))) % len(sums), data.values)
+    return with_bins(data, team.combine(sums.view(float), "sum").view(sums.dtype))
+
+
+def _with_moments(record: Impurity, data: Data) -> Impurity:
+    """Moments that follow from occupations are formed first, so that they can be averaged too."""
+    from .._dmft.impurity import measured_moments
+
+    moments = measured_moments(record, data)
+    stored = moments.reshape(len(moments), *data.values.shape[2:]) if len(moments) else None
+    return replace(record, sigma_moments=stored, interaction=None, occupations=None)
 
 
 def _name(members: Sequence[str], taken: Collection[str]) -> str:
@@ -64,7 +96,7 @@ def _orbitals(record: Impurity, count: int) -> tuple[Impurity, ...]:
         arrays = {name: getattr(record, name) for name in _BLOCK_FIELDS}
         return {name: array[..., at, at] for name, array in arrays.items() if array is not None}
 
-    return tuple(replace(record, flavours=record.flavours[at : at + 1], **element(at)) for at in range(count))
+    return tuple(replace(record, **element(at)) for at in range(count))
 
 
 def _stacked(records: Sequence[Impurity], name: str) -> Any:
@@ -75,7 +107,6 @@ def _stacked(records: Sequence[Impurity], name: str) -> Any:
 
 
 def _mean(records: Sequence[Impurity]) -> Impurity:
-    """Moments from occupations are those of the first flavour, which by symmetry stands for all."""
     stacks = {name: _stacked(records, name) for name in _BLOCK_FIELDS}
     means: dict[str, Any] = {name: None if one is None else one.mean(axis=0) for name, one in stacks.items()}
     return replace(records[0], **means)

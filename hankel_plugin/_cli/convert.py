@@ -17,11 +17,13 @@ def run(options: Namespace, console: Console, team: Team) -> None:
     alone = Team()
     files = input_files(options, alone)
     check_outputs(options, files)
-    sets, notes = stored_results(files, options, alone), {}
-    if sets is None:
+    stored = stored_results(files, options, alone)
+    if stored is None:
         inputs = read_inputs(files, options, console, alone)
-        sets, notes = inputs.sets, inputs.notes
-        console.warnings += inputs.warnings
-    paths = write_outputs(options, sets, files)
-    say_remarks(console, notes, {name: warnings_of(item) for name, item in sets.items()})
+        paths = write_outputs(options, inputs.sets, files)
+        notes = {name: inputs.notes[name] for name in inputs.sets}
+        say_remarks(console, notes, {name: inputs.warnings[name] for name in inputs.sets})
+    else:
+        paths = write_outputs(options, stored, files)
+        say_remarks(console, {}, {name: warnings_of(item) for name, item in stored.items()})
     say_written(console, paths)

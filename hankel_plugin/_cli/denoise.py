@@ -69,5 +69,5 @@ def denoised(
 def with_remarks(result: Result, name: str, inputs: Inputs) -> Result:
     """What the readers had to say stays with the result, and so reaches its file."""
     found = result.diagnostics
-    notes, warnings = (*inputs.notes[name], *found.notes), (*inputs.warnings, *found.warnings)
+    notes, warnings = (*inputs.notes[name], *found.notes), (*inputs.warnings[name], *found.warnings)
     return replace(result, diagnostics=replace(found, notes=notes, warnings=warnings))

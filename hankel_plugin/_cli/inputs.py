@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 from .._adapters import file_names, make_request
@@ -47,9 +46,12 @@ def read_inputs(
     # In pairs, so that no rank has to compare the layouts of ten thousand others.
     report, notes = team.broadcast(team.merge((share.report, share.notes), _joined, 0), 0)
     sets = share.sets(agree([report]))
-    warnings = tuple(console.warnings[earlier:])
+    warnings = dict.fromkeys(sets, tuple(console.warnings[earlier:]))
     del console.warnings[earlier:]
-    return reduce(averaged, options.average or (), Inputs(sets, notes, warnings, share.impurities))
+    inputs = Inputs(sets, notes, warnings, share.impurities)
+    for pattern in options.average or ():
+        inputs = averaged(inputs, pattern, team)
+    return inputs
 
 
 def _joined(first: _Findings, second: _Findings) -> _Findings:

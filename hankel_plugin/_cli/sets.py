@@ -16,7 +16,7 @@ class Inputs:
 
     sets: dict[str, Data]
     notes: dict[str, tuple[str, ...]]
-    warnings: tuple[str, ...]
+    warnings: dict[str, tuple[str, ...]]
     impurities: dict[str, list[Impurity]]
 
 

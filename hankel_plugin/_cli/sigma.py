@@ -67,7 +67,7 @@ def _with_remarks(sigma: SelfEnergy, name: str, inputs: Inputs) -> SelfEnergy:
         sigma,
         green=with_remarks(sigma.green, name, inputs),
         notes=(*inputs.notes[name], *sigma.notes),
-        warnings=(*inputs.warnings, *sigma.warnings),
+        warnings=(*inputs.warnings[name], *sigma.warnings),
     )
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -12,6 +13,8 @@ from command_line import done, hankel
 from known_runs import BETA, exact_block, exact_matsubara, exact_tau, frequencies, noisy, save_runs
 
 import hankel_plugin as hp
+from hankel_plugin._adapters.entry import Impurity
+from hankel_plugin._adapters.share import read_share
 
 
 @pytest.fixture(autouse=True)
@@ -122,7 +125,7 @@ def test_check_gives_the_same_on_data_and_on_their_result():
     assert found == json.loads(done("check out.h5 --json").out)
     assert found["up"]["hankel_before"] < -1e-4 and abs(found["up"]["hankel_after"]) < 1e-10
     text = done("check out.h5 --select down").out
-    assert text.startswith("down: fermion") and text.count("No alarm") == 1
+    assert text.startswith("down: fermion") and text.count("lowest eigenvalue, Pick") == 1
 
 
 def test_check_names_an_outlying_run(runs):
@@ -179,6 +182,26 @@ def test_sigma_from_a_file_with_g0():
     assert "up: fermion" in done("check sigma.h5").out
     assert "--g0" in hankel("sigma runs/*.dat -o other.h5").err
     assert "no data set is named like G0" in hankel("sigma runs/*.dat --g0 runs/run00.dat -o other.h5").err
+
+
+@pytest.mark.parametrize(("shift", "degenerate"), [(0.0, True), (0.05, False)])
+def test_sigma_of_averaged_flavours_takes_the_mean_of_what_the_solver_stored(monkeypatch, shift, degenerate):
+    z = 1j * frequencies(64)
+    sigma = 0.3 + 0.5 / (z + 0.4)
+    g0 = 1 / (1 / exact_matsubara(64) + sigma)
+    stored = {
+        name: [Impurity(g0_iw=1 / (1 / g0 + side * shift), sigma_moments=np.array([0.3 + side * 0.02, 0.5]))]
+        * 12
+        for name, side in (("up", 1), ("down", -1))
+    }
+
+    def with_records(*arguments, **keywords):
+        return replace(read_share(*arguments, **keywords), impurities=stored)
+
+    monkeypatch.setattr("hankel_plugin._cli.inputs.read_share", with_records)
+    finished = done("sigma runs/*.dat --average * -o sigma.h5")
+    assert ("not degenerate" not in finished.err) == degenerate
+    assert hp.load("sigma.h5")["average"].hartree == pytest.approx(0.3, abs=2e-3)
 
 
 def test_demo_measures_its_gain_against_the_exact_answer():

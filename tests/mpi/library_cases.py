@@ -66,12 +66,13 @@ SPREAD = {
     "time series": _case(
         _series(), per_bin={"signs": 0.8 + 0.1 * np.cos(np.arange(400))}, fixed={"time_series": True}
     ),
+    "self-energy": _case(_TAU, moments=_moments(9), g0_iw=1 / (1 / exact_matsubara(32) + 0.3)),
     "two bins": _case(_TAU[:2]),
     "one bin": _case(_TAU[:1]),
     "one bin with errors": _case(_TAU[:1], per_bin={"errors": np.full((1, POINTS), 3e-3)}),
     "a repeated bin": _case(_TAU[[0, 1, 2, 3, 4, 5, 0]]),
 }
-#: Bins in groups are the costliest to project, so there are two such cases only, with few groups.
+#: For more bins than are resampled one by one. The job lowers that limit.
 GROUPED = {
     "groups": _case(noisy(exact_tau(POINTS), 23)),
     "groups, per-bin": _case(noisy(exact_tau(POINTS), 23), errors="per-bin"),
@@ -87,7 +88,7 @@ def denoise(case, part=slice(None), comm=None, empty=None):
     if "moments" in options:
         options["moments"] = tuple(moment[part] for moment in options["moments"])
     data = case["kind"](**per_bin, **case["fixed"], beta=BETA) if len(per_bin["values"]) or empty else None
-    return hp.denoise(data, comm=comm, **options)
+    return (hp.self_energy if "g0_iw" in options else hp.denoise)(data, comm=comm, **options)
 
 
 def compared(result, reference):
@@ -97,11 +98,14 @@ def compared(result, reference):
         differences.append(
             np.nan_to_num(np.abs(one - other)).max() + np.any(np.isnan(one) != np.isnan(other))
         )
-    words = [(r.bins, r.error_method, r.converged, r.diagnostics.warnings) for r in (result, reference)]
+    greens = [getattr(one, "green", one) for one in (result, reference)]
+    words = [(g.bins, g.error_method, g.converged, g.diagnostics.warnings) for g in greens]
     return {"difference": float(max(differences)), "words": words[0], "serial": words[1]}
 
 
 def _arrays(result):
+    if hasattr(result, "green"):
+        return result.mean, result.error, *_arrays(result.green)
     iw = result.matsubara(8)
     covariance = [] if result.error_method == "none" else [result.covariance()]
     return result.mean, result.error, result.raw_mean, result.raw_error, iw.mean, iw.error, *covariance

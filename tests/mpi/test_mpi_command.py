@@ -83,6 +83,15 @@ def test_more_ranks_than_files_through_a_script(runs, tmp_path):
     assert np.abs(hp.load(tmp_path / "out.h5")["average"].error - serial.error).max() < 1e-9
 
 
+def test_flavours_that_are_not_degenerate_are_noticed_with_few_bins_a_rank(runs, tmp_path):
+    for path in runs:
+        table = np.loadtxt(path)
+        np.savetxt(path, np.column_stack([table[:, :2], table[::-1, 2]]))
+    job = mpiexec(2, *HANKEL, "denoise", *runs, "--average", "*", "-o", "out.h5", cwd=tmp_path)
+    assert job.stderr.count("not degenerate") == 1
+    assert "not degenerate" in hp.load(tmp_path / "out.h5")["average"].diagnostics.warnings[0]
+
+
 def test_bad_files_on_several_ranks_give_one_message(runs, tmp_path):
     runs[4].write_text("")
     runs[8].write_text(runs[8].read_text() + "1 2\n")
