@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from .. import _denoise
+from .._errors import InputError
 from .._result import Result
 from .._statistics.team import Team
 from .arguments import FIT_OPTIONS, given
@@ -18,6 +19,7 @@ from .sets import Inputs
 
 SHARES_WORK = True
 
+_OTHER_SETS = "With --select, other data sets can be denoised without this one."
 _TASK_OPTIONS = (*FIT_OPTIONS, "n_tau")
 
 
@@ -27,7 +29,13 @@ def run(options: Namespace, console: Console, team: Team) -> None:
         check_outputs(options, files)
     check_fit_options(options, team)
     inputs = read_inputs(files, options, console, team)
-    results = denoised(inputs, inputs.sets, options, console, team)
+    try:
+        results = denoised(inputs, inputs.sets, options, console, team)
+    except InputError as error:
+        about_one = len(inputs.sets) > 1 and str(error).startswith("data set ")
+        if not about_one or str(error).endswith(_OTHER_SETS):  # another rank has added it
+            raise
+        raise InputError(f"{error} {_OTHER_SETS}") from None
     if team.rank == 0:
         paths = write_outputs(options, results, files)
         methods = ", ".join(dict.fromkeys(result.error_method for result in results.values()))

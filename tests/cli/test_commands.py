@@ -142,6 +142,7 @@ def test_check_says_why_data_are_refused_and_shows_the_rest():
     finished = hankel("check run.npz")
     assert finished.status == 2 and finished.out.startswith("good")
     assert "data set wave" in finished.err and "cannot be a Green's function" in finished.err
+    assert "With --select" in hankel("denoise run.npz -o out.h5").err
 
 
 def test_convert_keeps_raw_data_and_transforms_results(runs):
