@@ -133,7 +133,7 @@ class _Path:
         u, depths = self._dips()
         violations = -self._mass() * depths
         gap = overlap + np.vdot(infeasible, infeasible) / 2 + max(violations.max(), 0.0)
-        weights /= self._cone.size(self.u)[:, None, None]
+        weights = (weights + adjoint(weights)) / (2 * self._cone.size(self.u)[:, None, None])
         misfit = self.misfit()
         return Solution(self.u, weights, misfit, distance_bound(gap, misfit)), u[violations > final_gap]
 

@@ -94,7 +94,9 @@ def asymmetry_warnings(measured: Array, mean: Data, fitted: Array) -> list[str]:
         return float(np.sqrt(np.mean(np.square(np.abs(values)))))
 
     dropped = rms(measured - mean.values[0])
-    noise = max(rms(mean.values[0] - fitted), 0.0 if mean.errors is None else rms(mean.errors))
+    # Differences, since a fault that skews a matrix may spoil its Hermitian part too.
+    rough = rms(np.diff(mean.values[0] - fitted, axis=0)) / np.sqrt(2)
+    noise = max(rough, 0.0 if mean.errors is None else rms(mean.errors))
     if dropped <= max(_FAR_BEYOND_NOISE * noise, 1e-9 * rms(mean.values)):
         return []
     part = "imaginary" if as_matrices(mean.values).shape[-1] == 1 else "anti-Hermitian"
