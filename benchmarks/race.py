@@ -50,7 +50,7 @@ class Heat:
         return self.runs.data(values=self.values, signs=None, density=None)
 
     def end_equations(self, basis):
-        """The ends from the density where it was measured, and else the sum rule: what the projection uses."""
+        """What the projection uses: the ends from a measured density, or else the sum rule."""
         left = basis.at(np.array([0.0, 1.0]))
         if "density" in self.runs.per_run:
             density = self.means(self.runs.per_run["density"])
