@@ -6,9 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 _UPDATES_A_MEASUREMENT = 100
+
+
+def find_program():
+    """The path of the solver, or None."""
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    return shutil.which("ct-hyb-segment", path=search)
 
 
 def solve(
@@ -19,8 +26,7 @@ def solve(
     `delta_tau` is the (negative) hybridisation function of both spins on a uniform grid with both ends.
     G(tau) is measured on the same grid. The solver interpolates linearly, so the grid must be fine.
     """
-    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    program = shutil.which("ct-hyb-segment", path=search)
+    program = find_program()
     if program is None:
         raise SystemExit("The ALPS solver ct-hyb-segment was not found. Install it with: pip install pyalps")
     folder = Path(folder)
@@ -52,3 +58,13 @@ def solve(
     if done.returncode != 0:
         raise RuntimeError(f"ct-hyb-segment failed in {folder}:\n{done.stdout[-1000:]}{done.stderr[-1000:]}")
     return folder / "sim.h5"
+
+
+def improved_numerator(path):
+    """Sigma G at the Matsubara frequencies as the solver measures it, averaged over the spins."""
+    with h5py.File(path, "r") as file:
+        real, imaginary = (
+            np.mean([file[f"simulation/results/fw_{part}_{spin}/mean/value"][()] for spin in (0, 1)], axis=0)
+            for part in ("re", "im")
+        )
+    return real + 1j * imaginary

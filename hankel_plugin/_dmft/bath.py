@@ -20,6 +20,7 @@ from .tail import Limit, limit
 FREQUENCIES = 1025
 
 _NORMALISED = 1e-3
+_SETTLED = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,11 @@ class Bath:
         # The weights suit a G0 that was rounded to some number of digits.
         omega = frequencies(beta, "fermion", len(field))
         levels = limit(omega, hermitian(field), 1 / omega)
-        return cls(beta, field, levels, limit(omega, -omega[:, None, None] * imaginary(field), omega**-2))
+        weight = limit(omega, -omega[:, None, None] * imaginary(field), omega**-2)
+        # Bath levels beyond the last frequency hardly show, so a weight that still grows may grow much more.
+        if weight.uncertainty > _SETTLED * size(weight.value) + 1e-12 * omega[-1] ** 2:
+            levels, weight = Limit(levels.value, np.inf), Limit(weight.value, np.inf)
+        return cls(beta, field, levels, weight)
 
     def inverse_g0(self) -> Array:
         return _z(self.beta, self.field) - self.field
@@ -93,17 +98,23 @@ def from_g0(g0: ArrayLike | Data, beta: float, block: tuple[int, ...], count: in
         field = _z(beta, values) - np.linalg.inv(values)
     except np.linalg.LinAlgError:
         _refuse("G0", g0, "cannot be inverted. Leave out the orbitals that it does not have.")
-    omega = frequencies(beta, "fermion", len(field))
-    excess = limit(omega, imaginary(field) / omega[:, None, None], np.ones(len(omega)))
-    if size(excess.value) > _NORMALISED + 10 * excess.uncertainty:
-        slope = 1 - excess.value.flat[np.abs(excess.value).argmax()].real
-        _refuse(
-            "G0",
-            g0,
-            f"does not fall like 1/(i omega): its inverse grows like {slope:.4g} i omega. Check that it is "
-            f"G0 and not Delta, for n = 0, 1, 2, ... at beta = {beta:g}.",
-        )
+    _check_slope(g0, beta, field)
     return _first(Bath.of_field(beta, field), count)
+
+
+def _check_slope(g0: object, beta: float, field: Array) -> None:
+    omega = frequencies(beta, "fermion", len(field))
+    ratio = imaginary(field) / omega[:, None, None]
+    excess, middle = limit(omega, ratio, np.ones(len(omega))), ratio[len(ratio) // 2]
+    slope = 1 - excess.value.flat[np.abs(excess.value).argmax()].real
+    # A bath beyond the last frequency raises the slope too, but by an amount that does not level off.
+    if slope > 1 and size(ratio[-1] - middle) > size(middle - ratio[0]) + 1e-12:
+        return
+    if size(excess.value) > _NORMALISED + (10 if slope < 1 else 1e4) * excess.uncertainty:
+        found = f"does not fall like 1/(i omega): its inverse grows like {slope:.4g} i omega"
+        _refuse(
+            "G0", g0, f"{found}. Check that it is G0 and not Delta, for n = 0, 1, ... at beta = {beta:g}."
+        )
 
 
 def _check_signs(g0: object, values: Array) -> None:

@@ -80,6 +80,8 @@ class _Plan:
             symmetric = True
         if len(mean) and symmetric and is_centred:
             moments[:, 0] = 0
+        if np.isinf(self._bath.levels.uncertainty):
+            self._notes.append(f"{UNKNOWN_TAIL}, so the Hartree term is only a rough estimate.")
         self._orders = len(mean)
         self._check_moments(mean)
         self._dyson = Dyson(self._bath, self._block, symmetry, bool(symmetric))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._data import Array, Data, finite_array, with_bin_axis
 from .._errors import InputError
 from .bath import Bath, from_delta, from_g0
-from .matrices import hermitian, shaped, size, square
+from .matrices import hermitian, shaped, size
 
 #: The tail of the bath must be known to this share of the width of the spectrum, or of its square.
 _PRECISION = 0.02
@@ -118,7 +118,7 @@ def _checked_interaction(interaction: ArrayLike, count: int) -> Array:
 def stacked(moments: SigmaMoments, bins: int, block: tuple[int, ...], source: str = "") -> Array:
     """As Hermitian (bins, 1 or 2, d, d)."""
     named = {"hartree": moments.hartree} | ({} if moments.first is None else {"first": moments.first})
-    parts = [square(with_bin_axis(name, part, bins, block, source), block) for name, part in named.items()]
+    parts = [with_bin_axis(name, part, bins, block or (1, 1), source) for name, part in named.items()]
     return hermitian(np.stack(parts, axis=1))
 
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
 from .._adapters.entry import Impurity
-from .._data import Data, mismatch, with_bins
+from .._average import average
+from .._data import Data
 from .._denoise import Task
 from .._dmft.density import densities
 from .._dmft.files import posed_from_records
@@ -98,17 +100,12 @@ def averaged(problems: Sequence[Problem]) -> Problem:
     if len(problems) == 1:
         return first
     sets = [checked_data(problem.task.data) for problem in problems]
-    if reasons := [reason for other in sets if (reason := mismatch(sets[0], other))]:
-        raise InputError(f"the blocks {names} cannot be degenerate: one differs, as {reasons[0]}.")
     if any(problem.task.moments is not first.task.moments for problem in problems):
         raise InputError(f"the degenerate blocks {names} have moments of their own. Give one object for all.")
-    filled = [data.density for data in sets if data.density is not None]
-    mean = with_bins(
-        sets[0],
-        np.mean([data.values for data in sets], axis=0),
-        signs=sets[0].signs,
-        density=np.mean(filled, axis=0) if len(filled) == len(sets) else None,
-    )
+    with catch_warnings(record=True) as alarms:  # they are shown with the others, on one rank
+        simplefilter("always")
+        mean = average(sets)
+    unequal = [str(alarm.message).removeprefix(f"{sets[0].source}: ") for alarm in alarms]
     mean.source = names
     bath, warnings = common_bath([(problem.bath, 1) for problem in problems], names, "degenerate blocks")
     return replace(
@@ -116,7 +113,7 @@ def averaged(problems: Sequence[Problem]) -> Problem:
         task=replace(first.task, data=mean, name=names),
         bath=bath,
         sigma_moments=_mean_moments([problem.sigma_moments for problem in problems], mean),
-        warnings=(*first.warnings, *warnings),
+        warnings=(*first.warnings, *warnings, *unequal),
     )
 
 

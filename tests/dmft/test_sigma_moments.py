@@ -58,6 +58,13 @@ def test_the_tail_of_a_wide_band_from_few_or_rounded_values(beta, count, digits,
     assert abs(bath.weight.value.item() - 1.5) < 5 * bath.weight.uncertainty + 1e-9
 
 
+@pytest.mark.parametrize(("beta", "count"), [(200, 20), (1000, 8), (1000, 256)])
+def test_a_bath_beyond_the_last_frequency_is_neither_refused_nor_guessed(beta, count):
+    z = 1j * (2 * np.arange(count) + 1) * np.pi / beta
+    with pytest.raises(hp.InputError, match="too few frequencies"):
+        hp.SigmaMoments(2, 4).of_green(g0=hp.MatsubaraData(1 / (z - 0.5 / (z - 3)), beta=beta))
+
+
 def test_densities_from_g_have_the_scatter_of_their_error():
     exact = model("metal")
     data = exact.data(bins=16)
