@@ -15,7 +15,7 @@ from real_runs import bosons, fermions, load, print_header, print_row
 
 import hankel_plugin as hp
 
-SIZES = (1, 4, 16, 32)
+SIZES = (1, 4, 8, 16)
 # These say that there are few bins, not that the data are faulty.
 ABOUT_BINS = re.compile(r"One bin has no error bar|There is one bin|Only \d+ bins")
 NOT_NOISE = "does not look like noise|cannot be a Green's function"

@@ -99,7 +99,7 @@ def error_against_sweeps(runs):
             gain = hp.denoise(on_time_axis(data), **PAPER).diagnostics.gain_half_beta
             ours = hp.denoise(data).diagnostics
             print(
-                f"{estimator}, {len(data.values)} samples of {merged * SWEEPS_A_RUN} sweeps: error bar at beta/2 "
+                f"{estimator}, {len(data.values)} samples of {merged} runs: error bar at beta/2 "
                 f"{gain:.1f}x smaller the paper's way, {ours.gain_half_beta:.1f}x with defaults "
                 f"({ours.gain:.1f}x over the whole curve)"
             )
