@@ -83,9 +83,7 @@ def report(phase, plain, hooked, long, hook):
     settled = hook.history[SETTLING:]
     converged = sum(past.converged for past in settled)
     warned = sum(bool(past.self_energy.warnings) for past in settled)
-    print(
-        f"\nOf {len(settled)} settled iterations, the hook called {converged} converged and warned in {warned}."
-    )
+    print(f"\nOf {len(settled)} settled iterations, {converged} were called converged and {warned} warned.")
 
 
 def main():

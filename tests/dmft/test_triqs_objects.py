@@ -118,6 +118,11 @@ def test_matrix_blocks_get_the_right_moments_from_any_release(monkeypatch, name,
     assert (name == "dimer") == (not solver.G_tau["up"].data.imag.any())
 
 
+def test_both_interfaces_give_one_result():
+    first, second = (post_process(solved(Cthyb, METAL, delta_interface=flag)) for flag in (False, True))
+    assert_allclose(first.Sigma_iw["up"].data, second.Sigma_iw["up"].data, atol=1e-5)
+
+
 @pytest.mark.parametrize("shift", [0.0, -1.5])
 def test_one_orbital_needs_no_density_matrix(shift):
     solver = solved(Cthyb, METAL, {"h_int": h_int(METAL, shift)}, shift=shift)
