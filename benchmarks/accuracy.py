@@ -95,13 +95,18 @@ def replicas(archives):
 def bosons(archives):
     archive = archives["aim_u4_b20"]
     runs, exact = np.moveaxis(archive["nn_tau"], 1, -1), archive["exact_nn_tau"].T
-    print_header(["correlator", "gain, one run", "gain, 16 runs", "coverage", "bar / error"])
+    print_header(["elements of <n_i n_j>", "gain, one run", "gain, 16 runs", "coverage", "bar / error"])
     common = {"beta": float(archive["beta"]), "statistics": "boson"}
-    for label, pick in (("<n_up n_up>", 0), ("<n_dn n_dn>", 2), ("2x2 matrix", [[0, 1], [1, 2]])):
-        values = runs[..., pick]
-        singles = [hp.denoise(hp.TauData(run[None], **common), symmetric=True) for run in values]
-        groups = [hp.denoise(hp.TauData(part, **common), symmetric=True) for part in in_groups(values)]
-        print_row([label, honesty(singles, exact[:, pick])[0], *honesty(groups, exact[:, pick])])
+    pick = [[0, 1], [1, 2]]
+    singles = [hp.denoise(hp.TauData(run[None], **common), symmetric=True) for run in runs[..., pick]]
+    groups = [hp.denoise(hp.TauData(part, **common), symmetric=True) for part in in_groups(runs[..., pick])]
+    for label, rows, columns in (
+        ("diagonal", [0, 1], [0, 1]),
+        ("off-diagonal", 0, 1),
+        ("all three", [0, 0, 1], [0, 1, 1]),
+    ):
+        part = np.s_[..., rows, columns]
+        print_row([label, honesty(singles, exact[:, pick], part)[0], *honesty(groups, exact[:, pick], part)])
 
 
 PARTS = {"runs": real_runs, "cluster": cluster, "replicas": replicas, "bosons": bosons}

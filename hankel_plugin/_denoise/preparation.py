@@ -22,8 +22,8 @@ _NO_ERROR_BAR = (
     "One bin has no error bar: the errors are NaN. Give several independent runs, 16 or more if you can."
 )
 _LOWER_BOUND = (
-    "There is one bin, so the error bars are only a lower bound: they take the solver's errors as independent "
-    "from point to point, which they are not. Give several independent runs."
+    "There is one bin, so the error bars are only a lower bound: they take the solver's errors as "
+    "independent from point to point, which they are not. Give several independent runs."
 )
 
 

@@ -120,14 +120,14 @@ def _bias_warnings(bias: Array, error: Array) -> list[str]:
     if share < _BIASED_SHARE:
         return []
     return [
-        f"Per-bin averaging is biased here: at {share:.0%} of the points it lies over two error bars from the "
-        'projected mean. More bins do not reduce that bias. Use errors="jackknife".'
+        f"Per-bin averaging is biased here: at {share:.0%} of the points it lies over two error bars from "
+        'the projected mean. More bins do not reduce that bias. Use errors="jackknife".'
     ]
 
 
 def _convergence_warning(failed: int, method: str) -> str:
-    remedy = 'Raise max_iterations, or use method="exact"' if method == "dykstra" else "Do not rely on them"
-    return f"{failed} of the projections did not converge, so result and errors are not those of the exact one. {remedy}."
+    remedy = 'Raise max_iterations, or use method="exact"' if method == "dykstra" else "Try fewer constraints"
+    return f"{failed} of the projections did not converge, so the result may be off. {remedy}."
 
 
 def _options(prepared: Prepared, method: Method) -> dict[str, Any]:

@@ -35,7 +35,9 @@ class _Trial:
         self.slopes = cone.table @ residual
         self.peaks, violation = _violations(cone, self.slopes)
         self.misfit = float(np.sqrt(residual @ residual))
-        self.certificate = distance_bound(violation * max(self.weights @ cone.size(self.u), 1.0), self.misfit)
+        self.certificate = distance_bound(
+            violation * max(float(self.weights @ cone.size(self.u)), 1.0), self.misfit
+        )
 
     def candidates(self) -> Array:
         """Points between a pole and its peak let the next round shorten a step that overshot."""
@@ -53,7 +55,7 @@ def _trials(cone: Cone, target: Array, tolerance: float, start: Solution | None)
             moved = _Trial(cone, target, _newton(cone, target, centres, tolerance))
             yield moved
             kept = np.concatenate([kept if round_ else centres, moved.candidates()])
-        coarse = cone.spaced(_COARSE) if round_ % 4 == 2 else []
+        coarse = cone.spaced(_COARSE) if round_ % 4 == 2 else np.empty(0)
         joint = _Trial(cone, target, np.unique(np.concatenate([kept, coarse]).clip(*cone.window)))
         yield joint
         kept, centres = joint.candidates(), _merged(cone, joint.u, joint.weights, joint.slopes)
@@ -137,7 +139,7 @@ def _newton(cone: Cone, target: Array, u: Array, tolerance: float) -> Array:
             continue
         rest = np.zeros((len(factors), 1))
         rest[count : 2 * count + 1, 0] = factors[count : 2 * count + 1, -1]
-        misfit = np.vdot(rest, rest)
+        misfit = float(np.vdot(rest, rest))
         if misfit > lowest * (1 + 1e-13):
             u = best + (u - best) / 3
             continue

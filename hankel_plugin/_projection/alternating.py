@@ -100,6 +100,8 @@ def _iterate(hankel: _Hankel, values: Array, most: int, tolerance: float) -> tup
 class Alternating:
     """Implements `method.Method`. Legendre and Matsubara data are first transformed to `points` times."""
 
+    error_factor = 1.0
+
     def __init__(
         self,
         pooled: Pooled,

@@ -42,7 +42,7 @@ class Block:
         needed = max(40 * self.constraints.moment_energy, options.omega_max or 0.0)
         wide = window.widest(sampling, options.symmetric, needed)
         survey = Survey(pooled, options, sampling, sign, wide)
-        self.compression, pilots = survey.compression, survey.pilots
+        self.compression, self.error_factor, pilots = survey.compression, survey.error_factor, survey.pilots
         self.warnings = screen(mean, sampling, pilots, whole, options.symmetric)
         self.target = self.reduce(mean, moments)[0]
         target = self.constraints.attainable(self.target)

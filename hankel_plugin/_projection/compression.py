@@ -45,7 +45,7 @@ class Compression:
                 self._panels.append((panel.rows, basis))
             kernel = np.concatenate(parts)
         if symmetric:
-            kernel = sum(np.hsplit(kernel, 2)) / 2
+            kernel = np.mean(np.hsplit(kernel, 2), axis=0)
         # Every second node spans the same space to rounding.
         sparse = np.concatenate([kernel[:, ::2], kernel[:, 1:16:2], kernel[:, -16:]], axis=1)
         self._basis = column_space(sparse / (np.linalg.norm(sparse, axis=0) + 1e-300), _ACCURACY)

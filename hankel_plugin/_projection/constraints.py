@@ -56,7 +56,7 @@ class Constraints:
         self.moment_energy = 0.0
         self._check_ends(pooled)
         if pooled.moments is not None:
-            self._check_moments(pooled.moments, np.max(pooled.moment_errors), options.omega_max)
+            self._check_moments(pooled.moments, np.asarray(pooled.moment_errors).max(), options.omega_max)
 
     def refuse(self, cause: str) -> NoReturn:
         raise InputError(located(self._source, f"{cause}. Correct that constraint, or leave it out."))

@@ -34,6 +34,8 @@ class Method(Protocol):
     sign: int
     #: Whether the sum rule is imposed.
     sum_rule: bool
+    #: By how much the scatter of resamples understates the error, if the metric was fitted to the bins.
+    error_factor: float
     #: The projection of the mean.
     fit: Fit
     warnings: tuple[str, ...]

@@ -13,7 +13,8 @@ _FLOOR = 0.1
 _NEIGHBOURS = 24
 _MAX_ORDERS = 1000
 _LOWEST_VARIANCE = 1e-12
-_LEAST_SHRINKAGE = 0.02
+_LEAST_RIDGE = 0.02
+_MAX_LEVERAGE = 0.25
 
 
 def fixed(name: str, sampling: Sampling) -> Array:
@@ -95,16 +96,18 @@ def local_in_tau(poles: list[Poles], residuals: Array) -> Array:
     return np.sqrt(model.min() / model)[:, None] * rotation
 
 
-def from_covariance(covariance: Array, factors: Array, bins: int) -> Array:
+def from_covariance(covariance: Array, factors: Array, bins: int) -> tuple[Array, float]:
     """The inverse square root of the covariance, shrunk toward the diagonal model behind `factors`.
 
-    The intensity is the expected squared noise of the sample covariance over its squared distance from
-    that model.
+    A metric learnt from the bins suits them better than it would suit new ones, which makes their scatter
+    too small. So shrinkage limits a bin's leverage, and the second value is the factor that makes up for it.
     """
     scaled = covariance * np.outer(factors, factors)
-    rows = len(scaled)
-    scaled *= rows / np.trace(scaled)
-    square = float(np.vdot(scaled, scaled))
-    shrinkage = np.clip((square + rows**2) / (bins * max(square - rows, 1e-300)), _LEAST_SHRINKAGE, 1.0)
-    values, vectors = np.linalg.eigh((1 - shrinkage) * scaled + shrinkage * np.eye(rows))
-    return (vectors * np.sqrt(values[0] / values)) @ vectors.T * factors
+    values, vectors = np.linalg.eigh(scaled * (len(scaled) / np.trace(scaled)))
+    values = np.maximum(values, 0.0)
+    for ridge in np.geomspace(_LEAST_RIDGE, 1e6, 100):
+        leverage = float(np.sum(values / (values + ridge))) / (bins - 1)
+        if leverage <= _MAX_LEVERAGE:
+            break
+    whitener = (vectors * np.sqrt((values[0] + ridge) / (values + ridge))) @ vectors.T * factors
+    return whitener, 1 / (1 - leverage)

@@ -26,7 +26,7 @@ class NewtonSystem:
         reduced = self._basis.T @ columns.T
         rank = len(reduced)
         products = (scalings.swapaxes(1, 2) @ scalings).reshape(nodes, -1)
-        matrix = np.zeros((rank, count, rank, count))
+        matrix: Array = np.zeros((rank, count, rank, count))
         for row in range(rank):
             blocks = (reduced[: row + 1] * reduced[row]) @ products
             matrix[row, :, : row + 1] = blocks.reshape(-1, count, count).swapaxes(0, 1)
@@ -62,7 +62,7 @@ class NewtonSystem:
         direction, previous = np.zeros_like(rhs), np.inf
         for _ in range(_MAX_REFINEMENTS):
             guess = self._approximate(rhs)
-            error = np.vdot(guess, rhs)
+            error = float(np.vdot(guess, rhs))
             if error <= 0 or (error < accuracy**2 and np.vdot(rhs, rhs) < 100 * accuracy**2):
                 break
             direction, previous = guess + error / previous * direction, error

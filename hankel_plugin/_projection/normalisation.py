@@ -29,8 +29,9 @@ def normalisation_warnings(
         total = _wrong_total(sampling, survey, target, pilot, symmetric)
         if total is not None:
             return [
-                f"The normalisation looks wrong: the data point to |G(0) + G(beta)| = {total:.3g}, not 1. The sum "
-                'rule was imposed all the same. Check the scale, the sign and beta, or use endpoints="free".'
+                f"The normalisation looks wrong: the data point to |G(0) + G(beta)| = {total:.3g}, not 1. "
+                "The sum rule was imposed all the same. Check the scale, the sign and beta, or use "
+                'endpoints="free".'
             ]
     return []
 

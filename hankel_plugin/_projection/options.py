@@ -86,11 +86,8 @@ def _checked_endpoints(data: Data, endpoints: Endpoints) -> str | Array:
             cause = "bosonic functions have no sum rule"
             raise InputError(located(data.source, f'{cause}. Use endpoints="free", or give both values.'))
         return endpoints
-    if (
-        not isinstance(endpoints, tuple | list | np.ndarray)
-        or np.ndim(endpoints[:1]) == 0
-        or len(endpoints) != 2
-    ):
+    is_sequence = isinstance(endpoints, tuple | list) or getattr(endpoints, "ndim", 0) > 0
+    if not is_sequence or len(endpoints) != 2:
         raise InputError(
             f"endpoints is {endpoints!r}. Give (G(0), G(beta)), or one of: {', '.join(ENDPOINTS)}."
         )

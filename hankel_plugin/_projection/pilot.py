@@ -63,6 +63,7 @@ class Survey:
 
     Attributes:
         window: The part of the given one in which the pilots lie.
+        error_factor: See `method.Method`.
         knows_noise: Whether the metric is a model of the noise.
     """
 
@@ -72,7 +73,7 @@ class Survey:
         self._sampling, self._sign = sampling, sign
         self.window = seen(sampling, window, options.symmetric)
         self._symmetric = options.symmetric
-        self.grid = Grid(window)
+        self.grid, self.error_factor = Grid(window), 1.0
         mean, name = pooled.mean, options.metric
         self.knows_noise = mean.errors is not None and name not in ("frobenius", "uniform")
         if self.knows_noise:
@@ -109,7 +110,8 @@ class Survey:
         factors = metric.from_variances(self._sampling, metric.row_variances(self._sampling, errors), samples)
         if pooled.covariance is None:
             return factors
-        return metric.from_covariance(pooled.covariance, factors, pooled.bins)
+        whitener, self.error_factor = metric.from_covariance(pooled.covariance, factors, pooled.bins)
+        return whitener
 
     def _fit(self, mean: Data, whitener: Array) -> None:
         self.compression = Compression(self._sampling, whitener, self.grid, self._symmetric)

@@ -38,6 +38,7 @@ class Projector:
         ]
         self.warnings = tuple(dict.fromkeys(text for block in self._blocks for text in block.warnings))
         self.sum_rule = self._blocks[0].constraints.sum_rule
+        self.error_factor = max(block.error_factor for block in self._blocks)
         lows, highs = zip(*(block.window for block in self._blocks), strict=True)
         self._grid = Grid((min(lows), max(highs)))
         window = to_energy(mean.beta, np.array([-max(highs) if options.symmetric else min(lows), max(highs)]))

@@ -95,7 +95,7 @@ class Resampling:
         """From the tally of all processes."""
         found = []
         for centre, shift, spread in zip(self.centres, tally.sums, tally.spreads, strict=True):
-            rows = np.sqrt(self.samples.factor) * spread.about(shift)
+            rows = np.sqrt(self.samples.factor) * self._method.error_factor * spread.about(shift)
             found.append(Scatter(_like(centre, shift[:, None])[:, 0], _like(centre, rows)))
         return found
 

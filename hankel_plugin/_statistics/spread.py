@@ -11,7 +11,7 @@ from .._data import Array
 
 def _shortened(rows: Array) -> Array:
     """At most m rows of (elements, rows, m), with the same sum of outer products."""
-    return np.linalg.qr(rows, mode="r") if rows.shape[1] > rows.shape[2] else rows
+    return np.asarray(np.linalg.qr(rows, mode="r")) if rows.shape[1] > rows.shape[2] else rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -153,3 +153,11 @@ def test_correlations_warn_where_unexpected_or_too_long():
     with pytest.warns(hp.HankelWarning, match="error bars are too small"):
         hp.denoise(hp.TauData(chain(64, 0.95, 0), beta=20.0, time_series=True))
     assert hp.denoise(hp.TauData(chain(100, 0.0, 0), beta=20.0)).bins == 100
+
+
+def test_a_covariance_metric_learnt_from_the_bins_does_not_flatter_them():
+    generator, times = np.random.default_rng(0), np.linspace(0, np.pi, 101)
+    modes = 3e-3 * np.sin(np.outer(np.arange(1, 41), times)) / np.sqrt(np.arange(1, 41))[:, None]
+    draws = (EXACT + noise(generator, (16, 40)) @ modes for _ in range(16))
+    results = [hp.denoise(hp.TauData(values, beta=20.0), metric="covariance") for values in draws]
+    assert 0.8 < rms([r.error for r in results]) / rms([r.mean - EXACT for r in results]) < 1.3
