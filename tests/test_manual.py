@@ -44,7 +44,7 @@ def runs(tmp_path_factory):
 def test_examples_run(page, runs, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
-    if "--save-runs runs" not in page.read_text(encoding="utf-8"):
+    if ["demo", "--save-runs", "runs"] not in examples(page):
         shutil.copytree(runs, "runs")
     namespace = {"__name__": "__main__"}
     for example in examples(page):
