@@ -31,7 +31,7 @@ class _Trial:
     """The best weights on some candidate positions, and where they fall short of the optimum."""
 
     def __init__(self, cone: Cone, target: Array, candidates: Array) -> None:
-        self.u, self.weights, residual = _best_weights(cone, target, candidates)
+        self.u, self.weights, residual = best_weights(cone, target, candidates)
         self.slopes = cone.table @ residual
         self.peaks, violation = _violations(cone, self.slopes)
         self.misfit = float(np.sqrt(residual @ residual))
@@ -70,7 +70,7 @@ def solve(cone: Cone, target: Array, tolerance: float, start: Solution | None = 
     return Solution(best.u, best.weights, best.misfit, best.certificate)
 
 
-def _best_weights(cone: Cone, target: Array, candidates: Array) -> tuple[Array, Array, Array]:
+def best_weights(cone: Cone, target: Array, candidates: Array) -> tuple[Array, Array, Array]:
     """The candidates that get a positive weight, their weights, and the residual."""
     if not len(candidates):
         return candidates, candidates, target

@@ -10,7 +10,7 @@ import numpy as np
 from .._data import Array
 from . import active_set, interior_point
 from .cone import Cone, Solution
-from .grid import Grid, Window
+from .grid import STEP, Grid, Window
 from .hermitian import Coordinates
 
 #: An equation with this weight holds to about 1e-10. A larger one would drown the data in rounding errors.
@@ -70,6 +70,13 @@ class Problem:
                 replace(start, u=np.unique(start.u.clip(*self.cone.window))) if self._by_active_set else None
             )
         return self._attempt(target, min(accuracy / self.norm, 1e-2), start)
+
+    def rough_misfit(self, target: Array, accuracy: float, near: Solution) -> float:
+        """An upper bound on the misfit of a scalar, from fixed energies that include those `near` the optimum."""
+        if not self._by_active_set:
+            return self.explore(target, accuracy).misfit
+        nodes = np.union1d(self.cone.spaced(2 * STEP), near.u.clip(*self.cone.window))
+        return float(np.linalg.norm(active_set.best_weights(self.cone, self._packed(target)[:, 0], nodes)[2]))
 
     def _attempt(self, target: Array, aim: float, start: Solution | None) -> Solution:
         packed = self._packed(target)

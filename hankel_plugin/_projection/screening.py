@@ -12,6 +12,7 @@ from .pilot import Pilot
 from .sampling import Sampling, adjoint, as_matrices
 
 _GROSS = 0.25
+_GROSS_FOR_SMOOTH_NOISE = 0.5
 _DETECTABLE = 20.0
 _ENOUGH_ROWS = 64
 _FAR_BEYOND_NOISE = 5.0
@@ -46,24 +47,20 @@ def screen(mean: Data, sampling: Sampling, pilots: list[Pilot], whole: bool, sym
     boson, rows = mean.statistics == "boson", sampling.rows
     scalar = whole and len(pilots) == 1
     remedy = _OFF_DIAGONAL if boson and scalar else _OTHER_FUNCTION
-    if symmetric:
-        remedy = f"Leave out symmetric=True (--symmetric), unless G(tau) = G(beta - tau) must hold. {remedy}"
     largest = max(pilot.data_squared for pilot in pilots)
     if largest == 0:
         _refuse(
             mean, "a diagonal element is zero everywhere", "Leave out the orbitals that were not measured"
         )
-    for pilot in pilots:
-        noise = rows * pilot.variance()
-        excess = pilot.residual_squared - noise
-        if excess <= noise * (0.5 + 8 / np.sqrt(rows)) or pilot.data_squared < 1e-6 * largest:
-            continue
-        share = float(np.sqrt(excess / pilot.data_squared))
-        if share > _GROSS or (
-            boson and scalar and _is_off_diagonal(pilot, share, excess / max(noise, 1e-300))
-        ):
-            what = "the data" if scalar else "a diagonal element"
-            _refuse(mean, f"the closest one misses {what} by {share:.0%}, far beyond the noise", remedy)
+    share, pilot = max(((_missed(p, rows, largest), p) for p in pilots), key=lambda pair: pair[0])
+    missed = f"misses {'the data' if scalar else 'a diagonal element'} by {share:.0%}"
+    # The noise of one Legendre or Matsubara bin may be smooth, and then only its errors show its size.
+    gross = _GROSS if mean.estimator == "tau" or mean.errors is not None else _GROSS_FOR_SMOOTH_NOISE
+    if (share > gross and not symmetric) or (boson and scalar and _is_off_diagonal(pilot, share)):
+        _refuse(mean, f"the closest one {missed}, far beyond the noise", remedy)
+    if share > _GROSS:
+        advice = "Leave out symmetric=True (--symmetric) unless it must hold" if symmetric else remedy
+        return [f"The closest Green's function {missed}. {advice}."]
     if all(p.data_squared - p.residual_squared < _DETECTABLE * p.rough_variance for p in pilots):
         if rows >= _ENOUGH_ROWS and (whole or not boson):
             _refuse(mean, "there is no signal above the scatter from point to point", remedy)
@@ -71,11 +68,19 @@ def screen(mean: Data, sampling: Sampling, pilots: list[Pilot], whole: bool, sym
     return []
 
 
-def _is_off_diagonal(pilot: Pilot, share: float, significance: float) -> bool:
-    """Such a correlator often bulges in the middle, and its closest positive function is a constant."""
+def _missed(pilot: Pilot, rows: int, largest: float) -> float:
+    """The share of the data that the fit misses beyond the noise, if that is significant."""
+    noise = rows * pilot.variance()
+    excess = pilot.residual_squared - noise
+    if excess <= noise * (0.5 + 8 / np.sqrt(rows)) or pilot.data_squared < 1e-6 * largest:
+        return 0.0
+    return float(np.sqrt(excess / pilot.data_squared))
+
+
+def _is_off_diagonal(pilot: Pilot, share: float) -> bool:
+    """Such a correlator bulges in the middle, so that its closest positive function is nearly constant."""
     first, middle, last = np.abs(pilot.poles.tau(np.linspace(0, pilot.poles.beta, 3)))
-    flat = first + last - 2 * middle < share * (first + last)
-    return share > 0.01 and (flat or (pilot.stated_variance is not None and significance > 25))
+    return bool(share > 0.01 and first + last - 2 * middle <= share * (first + last))
 
 
 def hermitian_part(estimator: str, values: Array) -> Array:

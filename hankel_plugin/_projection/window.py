@@ -50,17 +50,16 @@ def inferred(problem: Problem, target: Array, noise: float) -> Window:
     best = problem.explore(target, noise / 2)
     allowed = best.misfit**2 + _SIGNIFICANT * (noise / problem.norm) ** 2
 
+    def suffices(window: Window) -> bool:
+        return problem.within(window).rough_misfit(target, noise / 2, best) ** 2 <= allowed
+
     def edge(side: int) -> float:
         outermost = (side * best.u).max(initial=0.0)
-        fails, fits, start = _NARROWEST - 1, max(int(np.ceil(outermost / _LATTICE)), _NARROWEST), best
+        fails, fits = _NARROWEST - 1, max(int(np.ceil(outermost / _LATTICE)), _NARROWEST)
         while fits - fails > 1:
             middle = (fits + fails) // 2
             window = (wide[0], middle * _LATTICE) if side > 0 else (-middle * _LATTICE, wide[1])
-            found = problem.within(window).explore(target, noise / 2, start)
-            if found.misfit**2 <= allowed:
-                fits, start = middle, found
-            else:
-                fails = middle
+            fails, fits = (fails, middle) if suffices(window) else (middle, fits)
         return fits * _LATTICE
 
     low, high = -edge(-1) if wide[0] else 0.0, edge(1)
@@ -68,5 +67,5 @@ def inferred(problem: Problem, target: Array, noise: float) -> Window:
         low, high = low - _LOG_MARGIN, high + _LOG_MARGIN
         window = (max(wide[0], low), min(wide[1], high))
         # Each edge may have leant on the other: weight that the sum rule asks for can hide at either end.
-        if window == wide or problem.within(window).explore(target, noise / 2, best).misfit ** 2 <= allowed:
+        if window == wide or suffices(window):
             return window

@@ -80,3 +80,8 @@ def test_a_lone_off_diagonal_correlator_is_refused_with_the_reason():
 def test_fermionic_constraints_are_refused_for_bosons(options):
     with pytest.raises(hp.InputError, match=r"bosonic|fermionic"):
         hp.project(hp.TauData(-EXACT, beta=10.0, statistics="boson"), **options)
+
+
+def test_symmetry_imposed_on_asymmetric_data_warns_of_that_option():
+    with pytest.warns(hp.HankelWarning, match="Leave out symmetric"):
+        hp.project(hp.TauData(bands(10.0, (1.5, 1, 1)).tau(TAU) + NOISE, beta=10.0), symmetric=True)
