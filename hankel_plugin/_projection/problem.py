@@ -72,7 +72,7 @@ class Problem:
         return self._attempt(target, min(accuracy / self.norm, 1e-2), start)
 
     def rough_misfit(self, target: Array, accuracy: float, near: Solution) -> float:
-        """An upper bound on the misfit of a scalar, from fixed energies that include those `near` the optimum."""
+        """An upper bound on the misfit of a scalar, from fixed energies and those `near` the optimum."""
         if not self._by_active_set:
             return self.explore(target, accuracy).misfit
         nodes = np.union1d(self.cone.spaced(2 * STEP), near.u.clip(*self.cone.window))
