@@ -1,6 +1,6 @@
 """Speed-up on two ranks, memory a rank, and messages, of `hankel denoise`. Needs mpiexec and two idle cores.
 
-python benchmarks/mpi_scaling.py [--repeats 3] [--only speed|memory]
+python benchmarks/mpi_scaling.py [--repeats 3] [--only speed|costs]
 """
 
 import argparse
@@ -21,6 +21,8 @@ BETA, POINTS, FLAVOURS, NOISE = 40.0, 1001, 4, 5e-3
 FILES = 401
 SECONDS_OF_LONG_JOB = 20
 MEGABYTE = 1e6
+#: Assumed for each step of a tree of ranks, in the estimate.
+SECONDS_A_STEP, BYTES_A_SECOND = 1e-3, 1e9
 
 
 def band(flavour):
@@ -84,63 +86,92 @@ def long_job(folder):
 
 
 def instrumented(words):
-    """Run the command as one rank, and leave its peak memory and what it passed to exchanges in a file."""
-    from hankel_plugin._cli import main
+    """Run the command as one rank, and leave its memory, CPU times and message sizes in a file."""
+    from hankel_plugin._cli import inputs, main
+    from hankel_plugin._denoise import job
     from hankel_plugin._statistics.team import _MpiTeam
 
-    sizes = []
+    found, sizes = {}, []
 
-    def counting(exchange):
-        def counted(team, item, *rest):
+    def timed(name, function):
+        def call(*arguments, **keywords):
+            started = time.process_time()
+            result = function(*arguments, **keywords)
+            found[name] = time.process_time() - started
+            return result
+
+        return call
+
+    def counted(exchange):
+        def call(team, item, *rest):
             sizes.append(item.nbytes if isinstance(item, np.ndarray) else len(pickle.dumps(item)))
             return exchange(team, item, *rest)
 
-        return counted
+        return call
 
+    inputs.read_share = timed("reading", inputs.read_share)
+    job.project_samples = timed("projecting", job.project_samples)
     for name in ("combine", "gather", "broadcast", "hand_down"):
-        setattr(_MpiTeam, name, counting(getattr(_MpiTeam, name)))
+        setattr(_MpiTeam, name, counted(getattr(_MpiTeam, name)))
     status = main(words)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    Path(f"rank{os.getpid()}.json").write_text(
-        json.dumps([peak, len(sizes), sum(sizes), max(sizes, default=0)])
-    )
+    found |= {"total": time.process_time(), "peak": peak, "exchanges": len(sizes), "bytes": sum(sizes)}
+    Path(f"rank{os.getpid()}.json").write_text(json.dumps(found))
     return status
 
 
-def memory(files, inputs, folder):
-    cells = []
-    for ranks in (1, 2):
-        denoise(ranks, inputs, folder, (str(Path(__file__).resolve()), "--as-rank"))
-        records = list(folder.glob("rank*.json"))
-        peak, exchanges, total, largest = np.max([json.loads(path.read_text()) for path in records], axis=0)
-        cells.append(f"{peak / MEGABYTE:.0f} MB")
-        for path in records:
-            path.unlink()
-    messages = f"{exchanges} | {total / MEGABYTE:.1f} MB | {largest / MEGABYTE:.1f} MB"
-    print(
-        f"| {files} | {files * POINTS * FLAVOURS * 8 / MEGABYTE:.0f} MB | {' | '.join(cells)} | {messages} |"
-    )
+def measured(ranks, inputs, folder):
+    """The largest of each figure over the ranks."""
+    denoise(ranks, inputs, folder, (str(Path(__file__).resolve()), "--as-rank"))
+    records = []
+    for path in folder.glob("rank*.json"):
+        records.append(json.loads(path.read_text()))
+        path.unlink()
+    return {name: max(record[name] for record in records) for name in records[0]}
+
+
+def costs(files, inputs, folder):
+    """One column of the table, with an estimate for many ranks."""
+    from hankel_plugin._statistics.samples import MAX_GROUPS
+
+    one, two = measured(1, inputs, folder), measured(2, inputs, folder)
+    rest = one["total"] - one["reading"] - one["projecting"]
+    column = {
+        "All bins": f"{files * POINTS * FLAVOURS * 8 / MEGABYTE:.0f} MB",
+        "Peak memory, one process": f"{one['peak'] / MEGABYTE:.0f} MB",
+        "Peak memory, a rank of two": f"{two['peak'] / MEGABYTE:.0f} MB",
+        "CPU time: reading": f"{one['reading']:.1f} s",
+        "CPU time: projecting": f"{one['projecting']:.1f} s",
+        "CPU time: the rest (serial fraction)": f"{rest:.1f} s ({rest / one['total']:.0%})",
+        "Exchanges, and what a rank passes to them": f"{two['exchanges']}, {two['bytes'] / MEGABYTE:.0f} MB",
+    }
+    for ranks in (16, 256, 10_000):
+        shared = one["reading"] / min(ranks, files)
+        shared += one["projecting"] / min(ranks, FLAVOURS * min(files, MAX_GROUPS))
+        messages = np.log2(ranks) * (two["exchanges"] * SECONDS_A_STEP + two["bytes"] / BYTES_A_SECOND)
+        column[f"Estimate for {ranks:,} ranks"] = f"{rest + shared + messages:.1f} s"
+    return column
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=3, help="the median of so many is reported")
-    parser.add_argument("--only", choices=("speed", "memory"))
+    parser.add_argument("--only", choices=("speed", "costs"))
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     print(f"{os.cpu_count()} cores, load average {os.getloadavg()[0]:.2f} at the start\n")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         runs = save_runs(folder / "runs", FILES)
-        if options.only != "memory":
+        if options.only != "costs":
             print("| Job | One process | Two ranks | Speed-up | Not shared |\n|---|---|---|---|---|")
             speed(f"{FILES} text files, {POINTS} points, {FLAVOURS} flavours", runs, folder, options.repeats)
             speed(*long_job(folder), folder, options.repeats)
         if options.only != "speed":
-            print("\n| Files | All bins | One process | A rank of two | Exchanges | Passed | Largest |")
-            print("|---|---|---|---|---|---|---|")
-            memory(FILES, runs, folder)
-            memory(10 * FILES, save_runs(folder / "more", 10 * FILES), folder)
+            few = costs(FILES, runs, folder)
+            many = costs(10 * FILES, save_runs(folder / "more", 10 * FILES), folder)
+            print(f"\n| | {FILES} files | {10 * FILES} files |\n|---|---|---|")
+            print("\n".join(f"| {title} | {few[title]} | {many[title]} |" for title in few))
 
 
 if __name__ == "__main__":

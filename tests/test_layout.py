@@ -2,6 +2,7 @@
 
 import ast
 import configparser
+from functools import cache
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -42,7 +43,12 @@ def _nodes(node):
             yield from _nodes(child)
 
 
+@cache
 def _imports():
+    return list(_found_imports())
+
+
+def _found_imports():
     """File, the part that it belongs to, and the pieces of each name that it imports."""
     for path in sorted(PACKAGE.rglob("*.py")):
         parts = path.relative_to(ROOT).with_suffix("").parts
