@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from .._errors import InputError
 from .arguments import parse
@@ -50,10 +52,23 @@ def _run(words: list[str], console: Console) -> None:
     from .._statistics.team import together
 
     with together(comm) as team:
-        command = import_module(f"{__name__}.{options.command}")
+        command = _imported(options.command)
         if team.rank == 0 or command.SHARES_WORK:
             command.run(options, console, team)
         console.warnings[:] = [message for part in team.gather(console.warnings) for message in part]
+
+
+def _imported(command: str) -> ModuleType:
+    """Searching scipy's objects for garbage, now and at exit, would be a fifth of the start-up."""
+    first_time = "scipy" not in sys.modules and gc.isenabled()
+    if first_time:
+        gc.disable()
+    try:
+        return import_module(f"{__name__}.{command}")
+    finally:
+        if first_time:
+            gc.freeze()
+            gc.enable()
 
 
 def _explained(error: Exception) -> str:
