@@ -22,6 +22,7 @@ AVAILABLE = not scipy.__version__.startswith(("1.12.", "1.13.", "1.14."))
 
 _MAX_ROUNDS = 40
 _PATIENCE = 16
+_DUST = 1e-9
 _NEWTON_STEPS = 12
 _COARSE = 3 * STEP
 _LONGEST_STEP = 0.4
@@ -67,6 +68,10 @@ def solve(cone: Cone, target: Array, tolerance: float, start: Solution | None = 
     best, waited = next(trials), 0
     while best.certificate > tolerance and waited < _PATIENCE and (trial := next(trials, None)):
         best, waited = (trial, 0) if trial.certificate < best.certificate else (best, waited + 1)
+    # A pole of rounding size would swamp a function that falls to 1e-15 in a gap.
+    needed = best.weights * cone.size(best.u) > _DUST
+    if not needed.all() and (pruned := _Trial(cone, target, best.u[needed])).certificate <= tolerance:
+        best = pruned
     return Solution(best.u, best.weights, best.misfit, best.certificate)
 
 

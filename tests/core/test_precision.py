@@ -80,8 +80,7 @@ def test_a_gap_keeps_its_digits():
     values = poles(70.0, [-1, 1], [1, 1]).tau(701)
     assert np.abs(values).min() < 1e-15
     found = hp.project(hp.TauData(values, beta=70.0))
-    assert np.all(found.values < 0)
-    assert np.abs(found.values - values).max() < 1e-9
+    assert np.abs(found.values / values - 1).max() < 1e-3
 
 
 def test_a_constant_bosonic_correlator_stays():
