@@ -80,6 +80,9 @@ def report(phase, plain, hooked, long, hook):
         print_row(
             [f"{title}, n = {n}", *(f"{x:.4f} +- {error:.4f}" for x, error in found), f"{distance:.1f}"]
         )
+    # Both come from the same samples, so most of the noise cancels: the sharpest test for a bias.
+    shift, error = mean_and_error((hooked["g_iw"] - hooked["raw_g_iw"])[:, 0].imag, 0)
+    print(f"\nIn one iteration, the hook moves Im G(i omega_0) by {shift:.4f} +- {error:.4f}.")
     settled = hook.history[SETTLING:]
     converged = sum(past.converged for past in settled)
     warned = sum(bool(past.self_energy.warnings) for past in settled)

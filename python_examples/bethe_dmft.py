@@ -26,11 +26,12 @@ _seeds = itertools.count(1)
 
 @dataclass(frozen=True)
 class Step:
-    """G(tau), and G and Sigma on OMEGA. `improved` is the solver's own improved estimator of Sigma."""
+    """G(tau), and G and Sigma on OMEGA. The last two are the solver's own G and improved estimator."""
 
     g_tau: np.ndarray
     g_iw: np.ndarray
     sigma_iw: np.ndarray | None = None
+    raw_g_iw: np.ndarray | None = None
     improved: np.ndarray | None = None
 
 
@@ -42,7 +43,7 @@ def semicircle():
 
 def measure(u, previous, updates):
     """One run in the bath of the step before: G(tau) and G(i omega) in bins, and the measured Sigma G."""
-    delta_tau = HOPPING**2 * previous.g_tau
+    delta_tau = HOPPING**2 * np.minimum(previous.g_tau, 0)  # the solver refuses where noise made G positive
     settings = {"beta": BETA, "u": u, "eps_d": -u / 2, "n_legendre": 4, "n_matsubara": COUNT}
     with tempfile.TemporaryDirectory() as folder:
         path = solve(folder, delta_tau, updates=updates, seed=next(_seeds), **settings)
@@ -73,14 +74,15 @@ def iterate(u, updates, hook=None, start=None):
     while True:
         g0_iw = 1 / (1j * OMEGA + u / 2 - HOPPING**2 * step.g_iw)
         in_time, in_frequency, numerator = measure(u, step, updates)
+        raw = in_frequency.values.mean(axis=0)
         if hook is None:
-            g_tau, g_iw = in_time.values.mean(axis=0), in_frequency.values.mean(axis=0)
-            step = Step(g_tau, g_iw, 1 / g0_iw - 1 / g_iw, numerator / g_iw)
+            g_tau, g_iw, sigma_iw = in_time.values.mean(axis=0), raw, 1 / g0_iw - 1 / raw
         else:
             data = in_few_bins(in_time)
             moments = hp.SigmaMoments.from_densities(u, np.column_stack([data.density] * 2), flavour=0)
             found = hook(data, g0_iw, moments=moments)
-            step = Step(found.self_energy.green.mean, found.g_iw, found.sigma_iw)
+            g_tau, g_iw, sigma_iw = found.self_energy.green.mean, found.g_iw, found.sigma_iw
+        step = Step(g_tau, g_iw, sigma_iw, raw, numerator / raw)
         yield step
 
 
