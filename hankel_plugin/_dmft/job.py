@@ -113,6 +113,11 @@ class _Plan:
             if usable < orders:
                 self._remedy = f"{UNKNOWN_TAIL}. Give the moments of G itself"
             mine = completed(mine[:, :usable], self._bath)
+            if usable == 2 and _lowest_variance(_mean(mine, team)) < 0:
+                self._remedy = (
+                    "The 1/z moment of Sigma is too negative for any G. Check it, or measure longer"
+                )
+                mine = mine[:, :1]
         elif orders and size(mine - hermitian(mine)) > 0.05 * size(mine) + 1e-6:
             raise InputError(located(data.source, "the moments are not Hermitian (real, for a scalar)."))
         mean = _mean(mine, team)
@@ -125,7 +130,7 @@ class _Plan:
         if len(mean) < 2:
             return
         weight = self._bath.weight
-        lowest = np.linalg.eigvalsh(hermitian(mean[1] - mean[0] @ mean[0] - weight.value)).min()
+        lowest = _lowest_variance(mean, weight.value)
         if lowest < -_NEGATIVE_FIRST_MOMENT * size(weight.value) - 3 * weight.uncertainty:
             self._warnings.append(
                 f"The moments give Sigma a negative 1/z term, {lowest:.3g}, which no interaction allows. "
@@ -169,6 +174,11 @@ class _Plan:
         residual = min((np.abs(measured - sign * green[:count]) for sign in (1, -1)), key=size)
         low, high = size(residual[:, count // 8 : count // 4]), size(residual[:, count // 2 :])
         return all(team.gather(count >= 16 and high <= _FALLING_NOISE * low))
+
+
+def _lowest_variance(moments: Array, less: Array | float = 0.0) -> float:
+    """The lowest eigenvalue of m2 - m1^2 - `less`."""
+    return float(np.linalg.eigvalsh(hermitian(moments[1] - moments[0] @ moments[0] - less)).min())
 
 
 def _mean(rows: Array, team: Team) -> Array:

@@ -109,6 +109,12 @@ def test_a_wrong_hartree_term_is_reported():
         hp.self_energy(scalar(noise=5e-4), G0, moments=hp.SigmaMoments(MOMENTS.hartree + 0.5, MOMENTS.first))
 
 
+def test_an_impossible_measured_moment_does_not_end_the_loop():
+    with pytest.warns(hp.HankelWarning, match="Only the first.*too negative"):
+        sigma = hp.self_energy(scalar(), G0, moments=hp.SigmaMoments(MOMENTS.hartree, -5.0))
+    assert rms(sigma.mean - SIGMA) < 0.02
+
+
 def test_an_insulator():
     exact = model("insulator")
     sigma = hp.self_energy(exact.data(bins=16, noise=3e-4), exact.g0(), moments=exact.moments())
