@@ -1,6 +1,6 @@
 """The examples of the manual run, and its references are complete.
 
-Python blocks run page by page in one namespace, and so do the lines of `sh` blocks that start with `hankel`.
+Python blocks run page by page in one namespace, and so do the `hankel` lines of the tutorial.
 The folder starts with the runs of `hankel demo --save-runs runs`. `<!-- not run -->` above a block skips it.
 """
 
@@ -27,7 +27,7 @@ def examples(page):
         if language == "python" and not skipped:
             # With blank lines in front, a traceback gives the line of the page.
             yield compile("\n" * text.count("\n", 0, block.start(3)) + code, page, "exec")
-        elif language == "sh" and not skipped:
+        elif language == "sh" and page.name == "tutorial.md":
             lines = (shlex.split(line, comments=True) for line in code.replace("\\\n", " ").splitlines())
             yield from (words[1:] for words in lines if words[:1] == ["hankel"])
 
@@ -44,7 +44,7 @@ def runs(tmp_path_factory):
 def test_examples_run(page, runs, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
-    if ["demo", "--save-runs", "runs"] not in examples(page):
+    if page.name != "tutorial.md":  # which saves them itself
         shutil.copytree(runs, "runs")
     namespace = {"__name__": "__main__"}
     for example in examples(page):
@@ -52,6 +52,18 @@ def test_examples_run(page, runs, tmp_path, monkeypatch):
             assert main(example) == 0, shlex.join(example)
         else:
             exec(example, namespace)
+
+
+def test_the_options_in_all_command_lines_exist():
+    commands = parsers()[1]
+    lines = re.findall(
+        r"\bhankel (\w+) ([^`#\n]*)", "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+    )
+    used = {
+        (name, word) for name, rest in lines if name in commands for word in re.findall(r"--[\w-]+", rest)
+    }
+    assert len(used) > 10
+    assert {(name, word) for name, word in used if word not in commands[name].format_help()} == set()
 
 
 def test_the_command_reference_has_every_command_and_option():
