@@ -62,7 +62,7 @@ def test_the_options_in_all_command_lines_exist():
     used = {
         (name, word) for name, rest in lines if name in commands for word in re.findall(r"--[\w-]+", rest)
     }
-    assert len(used) > 10
+    assert ("denoise", "--average") in used
     assert {(name, word) for name, word in used if word not in commands[name].format_help()} == set()
 
 
