@@ -102,7 +102,7 @@ def exact_arrays(setting):
 
 
 def agreement(arrays):
-    """Chi-squared of the mean against the exact answer, as summed squared deviations over summed variances."""
+    """Chi-squared of the mean against the exact answer: summed squared deviations over summed variances."""
     pairs = {"g_tau": "exact_tau_binned", "g_l": "exact_l", "g_iw": "exact_iw", "density": "exact_density"}
     found = []
     for name, exact in pairs.items():
