@@ -188,7 +188,7 @@ class _Function:
         file, layout, rows = self.file, self.layout, self._rows()
         given: Fields = {"values": layout.pick(file.numbers(self.key), flavour)[:, rows]}
         signs = file.key("sign", "signs")
-        if signs is not None:
+        if signs is not None and (layout.leading or self.role.left_out is None):  # G0 has no runs
             given["signs"] = file.numbers(signs)
         names = [f"{self.key}_{word}" for word in ERRORS] + list(ERRORS) * self._is_only_function()
         errors = file.key(*names)

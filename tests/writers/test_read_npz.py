@@ -179,3 +179,9 @@ def test_real_runs(corpus, name, flavours, keys):
             np.testing.assert_array_equal(data.values, arrays[key][:, 1])
             np.testing.assert_array_equal(data.signs, arrays["sign"])
             assert (data.density is None) == (name == "dca_frustrated")  # there it is a total
+
+
+def test_the_signs_of_the_runs_do_not_belong_to_their_input(tmp_path):
+    arrays = {"g_tau": BINS, "g0_iw": G_IW, "sign": np.full(len(BINS), 0.5), "beta": BETA}
+    with pytest.warns(hp.HankelWarning, match="left out by default"):
+        assert read(tmp_path, arrays, select="g0_iw")["g0_iw"].signs is None
