@@ -74,7 +74,8 @@ def say_diagnosed(console: Console, results: Mapping[str, Result]) -> None:
 def _grouped(texts: Mapping[str, Sequence[str]]) -> Iterable[str]:
     for text in dict.fromkeys(text for part in texts.values() for text in part):
         names = [printable(name) for name, part in texts.items() if text in part]
-        yield f"{'all data sets' if len(names) == len(texts) > _MOST_NAMED else ', '.join(names)}: {text}"
+        about = "all data sets" if len(names) == len(texts) > _MOST_NAMED else ", ".join(names)
+        yield f"{about}: {text.removeprefix(f'{about}: ')}"
 
 
 def warnings_of(item: Any) -> tuple[str, ...]:
