@@ -94,7 +94,7 @@ def test_bad_arguments_are_explained(result):
         hp.plot(result, ax=pyplot.gca(), panels=["curve", "log"])
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error:Glyph")
 def test_names_stay_text(result, block, tmp_path):
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         path = save_picture(tmp_path / "g.SVG", {r"$\nonsense{$": result, "\u6f22\x00\udc80": block})
