@@ -1,6 +1,6 @@
 """Gain and coverage of the error bars, with default options.
 
-python benchmarks/accuracy.py CORPUS/runs [FOLDER_OF_MAKE_RUNS] [--parts runs cluster replicas bosons]
+python benchmarks/accuracy.py CORPUS/runs [FOLDER_OF_MAKE_RUNS] [--parts runs ...]
 """
 
 import argparse
@@ -15,6 +15,7 @@ import hankel_plugin as hp
 
 GROUP = 16
 REPLICAS = 100
+RANDOM_GROUPS = 40
 
 
 def in_groups(values):
@@ -57,6 +58,17 @@ def report_runs(name, archive, kind, sets):
         middle = rms(raw[:, len(exact) // 2].std(axis=0)) / rms(mean[:, len(exact) // 2].std(axis=0))
         gain = honesty(singles, exact, part)[0]
         print_row([name + label, kind.estimator, gain, f"{middle:.1f}", *honesty(groups, exact, part)])
+
+
+def shuffled(archives):
+    """A few fixed groups say little about coverage, since the points of one curve miss together."""
+    print_header(["runs", "gain", "coverage", "bar / error"])
+    for name, archive in archives.items():
+        if "exact_tau" in archive:
+            random, sets = np.random.default_rng(0), flavours(name, archive["g_tau"])
+            draws = (random.permutation(sets[at % len(sets)])[:GROUP] for at in range(RANDOM_GROUPS))
+            results = [hp.denoise(hp.TauData(v, beta=float(archive["beta"]), binned=True)) for v in draws]
+            print_row([name, *honesty(results, archive["exact_tau"])])
 
 
 def cluster(archives):
@@ -109,7 +121,7 @@ def bosons(archives):
         print_row([label, honesty(singles, exact[:, pick], part)[0], *honesty(groups, exact[:, pick], part)])
 
 
-PARTS = {"runs": real_runs, "cluster": cluster, "replicas": replicas, "bosons": bosons}
+PARTS = {"runs": real_runs, "shuffled": shuffled, "cluster": cluster, "replicas": replicas, "bosons": bosons}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

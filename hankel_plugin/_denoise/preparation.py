@@ -10,8 +10,10 @@ from .._data import Array
 from .._diagnostics.scores import FEATURES, bin_scores
 from .._errors import InputError
 from .._projection import hermitian_bins
+from .._projection.metric import is_spiky, row_variances
 from .._projection.options import Options, checked_data, checked_moments, checked_options
 from .._projection.pooling import Pooled, Weights, pool, scaled_by
+from .._projection.sampling import Sampling, as_matrices
 from .._statistics.autocorrelation import FEW_BINS, independent_bins, inefficiency, rebinned
 from .._statistics.bins import Bins, alike, first_template
 from .._statistics.duplicates import without_copies
@@ -24,6 +26,11 @@ _NO_ERROR_BAR = (
 _LOWER_BOUND = (
     "There is one bin, so the error bars are only a lower bound: they take the solver's errors as "
     "independent from point to point, which they are not. Give several independent runs."
+)
+
+_SPIKES = (
+    "The noise comes in rare spikes, as in the gap of an insulator. The bins may have missed some, so the "
+    "error bars can be too small where G is tiny. Longer runs cure that."
 )
 
 
@@ -73,6 +80,8 @@ def prepare(task: Task, team: Team) -> Prepared:
             weights = Weights(bins.data, team.combine)
             pooled = pool(bins.data, bins.moments, weights, correlations)
             scores, _ = _scores(bins, weights, pooled, team)
+    if _is_spiky(pooled):
+        notes.append(_SPIKES)
     labels = tuple(label for part in team.gather(bins.labels) for label in part)
     return Prepared(
         task,
@@ -87,6 +96,13 @@ def prepare(task: Task, team: Team) -> Prepared:
         warnings,
         notes,
     )
+
+
+def _is_spiky(pooled: Pooled) -> bool:
+    if pooled.mean.errors is None or pooled.bins == 1:
+        return False
+    sampling, errors = Sampling(pooled.mean), as_matrices(pooled.mean.errors)[0]
+    return is_spiky(sampling, row_variances(sampling, errors), pooled.bins - 1)
 
 
 def _check_agreement(task: Task, options: Options, team: Team) -> None:

@@ -64,8 +64,6 @@ def summarise(
         raw_mean=raw.mean,
         raw_error=raw.error,
         bias=bias,
-        error_method=error_method,
-        converged=not failed,
         certificate=fit.certificate,
         sum_rule=method.sum_rule,
         free_ends=method.choices["endpoints_used"] == "free",

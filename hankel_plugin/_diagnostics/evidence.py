@@ -48,8 +48,6 @@ class Evidence:
     raw_mean: Array
     raw_error: Array
     bias: Array | None
-    error_method: str
-    converged: bool
     certificate: float
     sum_rule: bool
     free_ends: bool = False

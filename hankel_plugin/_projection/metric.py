@@ -11,6 +11,8 @@ from .sampling import Sampling
 
 _FLOOR = 0.1
 _NEIGHBOURS = 24
+_SPIKY = 4.0
+_TEMPERING = 0.25
 _MAX_ORDERS = 1000
 _LOWEST_VARIANCE = 1e-12
 _LEAST_RIDGE = 0.02
@@ -37,12 +39,27 @@ def from_variances(sampling: Sampling, variances: Array, samples: int) -> Array:
     Raw variances are not safe as weights: they scatter, and are far too small where G is rarely sampled.
     """
     variances = variances[: sampling.points] / variances.max()
-    reach = int(np.ceil(_NEIGHBOURS / samples))
-    if sampling.estimator == "tau":
-        model = _along_tau(variances, reach, sampling.binned, samples)
+    if sampling.estimator != "tau":
+        model = _along_index(variances, _reach(samples))
     else:
-        model = _along_index(variances, reach)
+        model = _along_tau(variances, sampling.binned, samples)
+        if is_spiky(sampling, variances, samples):
+            # A spike raises both G and its variance. Weighting it down would bias G toward zero.
+            model **= _TEMPERING
     return np.tile(np.sqrt(model.min() / model), sampling.rows // sampling.points)
+
+
+def is_spiky(sampling: Sampling, variances: Array, samples: int) -> bool:
+    """Whether variances in tau scatter far more than Gaussian noise allows, as in the gap of an insulator."""
+    if sampling.estimator != "tau" or not variances[1:-1].any():
+        return False
+    inner, smooth = variances[1:-1], _inside(variances, samples)
+    model = np.maximum(smooth, _FLOOR * variances.mean())
+    return bool(np.sum((inner / model) ** 2) > _SPIKY * (1 + 2 / samples) * np.sum((smooth / model) ** 2))
+
+
+def _reach(samples: int) -> int:
+    return int(np.ceil(_NEIGHBOURS / samples))
 
 
 def _averaged(values: Array, reach: Array) -> Array:
@@ -53,11 +70,14 @@ def _averaged(values: Array, reach: Array) -> Array:
     return (sums[lower] - sums[upper]) / (upper - lower)
 
 
-def _along_tau(variances: Array, reach: int, binned: bool, samples: int) -> Array:
-    """The noise changes fastest near the ends, so the averages are shortest there."""
-    inner = variances[1:-1]
-    index = np.arange(len(inner))
-    model = _averaged(inner, reach + np.minimum(index, index[::-1]) // 4)
+def _inside(variances: Array, samples: int) -> Array:
+    """Without the ends. The noise changes fastest near them, so the averages are shortest there."""
+    index = np.arange(len(variances) - 2)
+    return _averaged(variances[1:-1], _reach(samples) + np.minimum(index, index[::-1]) // 4)
+
+
+def _along_tau(variances: Array, binned: bool, samples: int) -> Array:
+    model = _inside(variances, samples)
     # The end points may be half bins, or be measured in another way. They never count for more.
     ends = model[[0, -1]] * (2 if binned else 1)
     ends = np.maximum(ends, variances[[0, -1]] if samples > 2 else 0.0)

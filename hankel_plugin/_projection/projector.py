@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .._data import Array, Data, with_bins
 from .._errors import InputError, located
@@ -104,8 +103,9 @@ def _coupled_orbitals(pooled: Pooled, options: Options) -> list[Array]:
     pattern = sum(
         array.reshape(-1, size, size).any(axis=0) for array in arrays if isinstance(array, np.ndarray)
     )
-    count, labels = connected_components(pattern, directed=False)
-    groups = [np.flatnonzero(labels == label) for label in range(count)]
+    linked = np.asarray(pattern, float) + np.eye(size)
+    labels = (np.linalg.matrix_power(linked + linked.T, size) > 0).argmax(axis=1)
+    groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     largest = max(len(group) for group in groups)
     if largest > MAX_COUPLED_ORBITALS:
         cause = f"{largest} coupled orbitals are past the limit of {MAX_COUPLED_ORBITALS}"

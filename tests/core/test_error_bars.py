@@ -161,3 +161,16 @@ def test_a_covariance_metric_learnt_from_the_bins_does_not_flatter_them():
     draws = (EXACT + noise(generator, (16, 40)) @ modes for _ in range(16))
     results = [hp.denoise(hp.TauData(values, beta=20.0), metric="covariance") for values in draws]
     assert 0.8 < rms([r.error for r in results]) / rms([r.mean - EXACT for r in results]) < 1.3
+
+
+@pytest.mark.filterwarnings("ignore:Outlier")
+def test_rare_spikes_are_noted_and_gaussian_noise_in_a_gap_is_not():
+    exact, generator = bands(20.0, (-1.5, 1, 1), (1.5, 1, 1)).tau(1001), np.random.default_rng(0)
+    rate = 200 * exact**2
+    spiky, gaussian = (
+        generator.poisson(rate, (16, 1001)) * exact / rate,
+        exact + exact * noise(generator, (16, 1001)) / 9,
+    )
+    for values, noted in ((spiky, True), (gaussian, False)):
+        notes = hp.denoise(hp.TauData(values, beta=20.0)).diagnostics.notes
+        assert any("rare spikes" in note for note in notes) == noted

@@ -103,10 +103,7 @@ def _impurities(archive: Archive, beta: float, flavour: int) -> list[Impurity]:
     if u is None or densities.shape[1] != 2:
         return [Impurity("alps", g0_iw=bath)] * len(densities)
     # The interaction is U (n_0 - 1/2) (n_1 - 1/2): G0 holds the Hartree term of half filling.
-    mean = densities[:, 1 - flavour].mean()
     return [
-        Impurity(
-            "alps", g0_iw=bath, sigma_moments=np.array([u * (n - 0.5), u**2 * (n - 2 * n * mean + mean**2)])
-        )
+        Impurity("alps", g0_iw=bath, sigma_moments=np.array([u * (n - 0.5), u**2 * n * (1 - n)]))
         for n in densities[:, 1 - flavour]
     ]
