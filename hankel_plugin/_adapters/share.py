@@ -146,7 +146,7 @@ def _difference(ours: Layout, theirs: Layout) -> str | None:
         if names:
             return (
                 f"unlike {ours.paths[0]}, it {what} {', '.join(names)}. Select data sets that all runs "
-                "have (select=, --select), or leave it out."
+                "have with select= (--select), or leave it out."
             )
     for name, template in ours.templates.items():
         if reason := mismatch(template.filled(), theirs.templates[name].filled()):

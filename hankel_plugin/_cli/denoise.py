@@ -33,7 +33,8 @@ def run(options: Namespace, console: Console, team: Team) -> None:
         results = denoised(inputs, inputs.sets, options, console, team)
     except InputError as error:
         about_one = len(inputs.sets) > 1 and str(error).startswith("data set ")
-        if not about_one or str(error).endswith(_OTHER_SETS):  # another rank has added it
+        # A list of bad files concerns all data sets, and another rank may have added the advice.
+        if not about_one or "\n" in str(error) or str(error).endswith(_OTHER_SETS):
             raise
         raise InputError(f"{error} {_OTHER_SETS}") from None
     if team.rank == 0:

@@ -59,7 +59,7 @@ def screen(mean: Data, sampling: Sampling, pilots: list[Pilot], whole: bool, sym
     if (share > gross and not symmetric) or (boson and scalar and _is_off_diagonal(pilot, share)):
         _refuse(mean, f"the closest one {missed}, far beyond the noise", remedy)
     if share > _GROSS:
-        advice = "Leave out symmetric=True (--symmetric) unless it must hold" if symmetric else remedy
+        advice = "Leave out symmetric=True unless it must hold" if symmetric else remedy
         return [f"The closest Green's function {missed}. {advice}."]
     if all(p.data_squared - p.residual_squared < _DETECTABLE * p.rough_variance for p in pilots):
         if rows >= _ENOUGH_ROWS and (whole or not boson):

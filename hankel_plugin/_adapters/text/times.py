@@ -133,7 +133,7 @@ def _fermionic(sheet: Sheet, grid: _Grid, found: list[Function]) -> list[Functio
         if judged and not whole:
             function = function.left_out(
                 f"|G(0) + G(beta)| is {abs(total):.2g}, not 1 as for a fermionic Green's function (a "
-                "bosonic correlator needs statistics=, --statistics boson)"
+                'bosonic correlator needs statistics="boson")'
             )
         result.append(function.negated() if flip and (whole or not judged) else function)
     return result
