@@ -18,6 +18,8 @@ DataT = TypeVar("DataT", bound="Data")
 #: Attributes that have one entry a bin along their first axis, or are None.
 PER_BIN = ("values", "signs", "errors", "density")
 
+_LARGEST = 1e100  # sums of squares must not overflow
+
 
 def finite_array(what: str, given: ArrayLike, source: str = "") -> Array:
     """A float64 or complex128 copy of `given`, which must hold finite numbers only."""
@@ -35,6 +37,10 @@ def finite_array(what: str, given: ArrayLike, source: str = "") -> Array:
         where = f", the first at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         cause = f"{what} holds {bad.sum()} NaN or infinite value(s){where}."
         raise InputError(located(source, f"{cause} Leave out the run that failed, or repeat it."))
+    numbers = array.reshape(-1).view(float)
+    if (largest := max(numbers.max(initial=0.0), -numbers.min(initial=0.0))) > _LARGEST:
+        cause = f"{what} holds a value of size {largest:.1e}, which looks like an overflow."
+        raise InputError(located(source, f"{cause} Leave out the run that failed, or rescale it."))
     return array
 
 

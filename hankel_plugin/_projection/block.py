@@ -75,9 +75,8 @@ class Block:
             self.fit = self._fit(self._start)
             if self._problem.violation(target, self._start) <= _EQUATIONS_HOLD:
                 return
-        self.constraints.refuse(
-            "no Green's function near these data meets end points, moments, symmetry and omega_max at once"
-        )
+        cause = "No Green's function near these data meets all the constraints at once"
+        self.constraints.refuse(" ".join([*self.warnings, cause]))
 
     def reduce(self, data: Data, moments: Array | None) -> Array:
         """The target of each bin, (bins, rows, d, d), which is linear in the bins."""

@@ -11,6 +11,7 @@ from .._errors import InputError, located
 from .pilot import Pilot
 from .sampling import Sampling, adjoint, as_matrices
 
+_SMALLEST = 1e-100
 _GROSS = 0.25
 _GROSS_FOR_SMOOTH_NOISE = 0.5
 _DETECTABLE = 20.0
@@ -33,8 +34,8 @@ def _refuse(data: Data, cause: str, remedy: str) -> NoReturn:
 
 def find_sign(mean: Data, sampling: Sampling, rows: Array) -> int:
     """The sign of G(tau): that of the strongest overlap of the trace with a single pole."""
-    if not rows.any():
-        _refuse(mean, "every value is zero", "Check that the solver measured it")
+    if np.abs(rows).max() < _SMALLEST:
+        _refuse(mean, f"every value is zero, or below {_SMALLEST:g}", "Check that the solver measured it")
     trace = np.trace(rows, axis1=1, axis2=2).real
     scales = np.geomspace(1 / sampling.beta, max(sampling.resolution() / 4, 1 / sampling.beta), 6)
     kernel = sampling.kernel(np.concatenate([scales, -scales]))
