@@ -18,7 +18,7 @@ DataT = TypeVar("DataT", bound="Data")
 #: Attributes that have one entry a bin along their first axis, or are None.
 PER_BIN = ("values", "signs", "errors", "density")
 
-_LARGEST = 1e100  # sums of squares must not overflow
+_LARGEST = 1e120  # sums of squares must not overflow
 
 
 def finite_array(what: str, given: ArrayLike, source: str = "") -> Array:

@@ -11,7 +11,7 @@ from .._errors import InputError, located
 from .pilot import Pilot
 from .sampling import Sampling, adjoint, as_matrices
 
-_SMALLEST = 1e-100
+_SMALLEST = 1e-120
 _GROSS = 0.25
 _GROSS_FOR_SMOOTH_NOISE = 0.5
 _DETECTABLE = 20.0
