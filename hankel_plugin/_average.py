@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ._arrays import root_sum_square
 from ._data import Array, Data, DataT, bin_labels, mismatch, with_bins
 from ._errors import InputError, located, warn
 
@@ -51,7 +52,7 @@ def average(data: DataT | Iterable[DataT]) -> DataT:
         first,
         np.sum(np.asarray(values), axis=0),
         signs=first.signs if same_signs else signs.mean(axis=0),
-        errors=None if errors is None else _in_quadrature(errors),
+        errors=None if errors is None else root_sum_square(errors, 0),
         density=None if density is None else density.sum(axis=0),
     )
     result._labels = bin_labels(first)
@@ -76,11 +77,6 @@ def _diagonal(block: Data) -> list[Data]:
         )
         for at in range(block.values.shape[-1])
     ]
-
-
-def _in_quadrature(errors: Array) -> Array:
-    real = np.linalg.norm(errors.real, axis=0)
-    return real + 1j * np.linalg.norm(errors.imag, axis=0) if np.iscomplexobj(errors) else real
 
 
 def _differs(difference: Array, values: Array) -> bool:

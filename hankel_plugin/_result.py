@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._arrays import root_sum_square
 from ._data import Array
 from ._errors import InputError
 from ._poles import Poles
@@ -17,13 +18,6 @@ if TYPE_CHECKING:
     from ._transforms import Tabulated
 
 _MAX_COVARIANCE_VALUES = 500_000_000
-
-
-def root_sum_square(deviations: Array, axis: int) -> Array:
-    """The error that scaled deviations stand for, separately for real and imaginary parts."""
-    if np.iscomplexobj(deviations):
-        return root_sum_square(deviations.real, axis) + 1j * root_sum_square(deviations.imag, axis)
-    return np.sqrt(np.square(deviations).sum(axis=axis))
 
 
 def no_error(mean: Array) -> Array:

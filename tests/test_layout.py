@@ -14,7 +14,7 @@ PACKAGE = ROOT / "hankel_plugin"
 #: A part may import from its own layer and from those before it.
 LAYERS = (
     {"_errors", "_version", "_limits", "_threads"},
-    {"_data", "_kernels", "_poles", "_transforms", "_average"},
+    {"_data", "_arrays", "_kernels", "_poles", "_transforms", "_average"},
     {"_projection"},
     {"_statistics"},
     {"_diagnostics"},

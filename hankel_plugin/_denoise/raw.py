@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._arrays import root_sum_square
 from .._data import Array, Data, TauData, with_bins
 from .._projection.screening import hermitian_part
-from .._result import Estimate, no_error, root_sum_square
+from .._result import Estimate, no_error
 from .._statistics.samples import white_noise
 from .._transforms import to_tau
 from .preparation import Prepared

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import root_sum_square
 from .._data import Array
 from .._diagnostics import Evidence, diagnose
 from .._poles import Poles
 from .._projection.method import Method
 from .._projection.options import plain_values
 from .._projection.screening import asymmetry_warnings
-from .._result import Estimate, Result, no_error, root_sum_square
+from .._result import Estimate, Result, no_error
 from .._statistics.resampling import Resampling, Scatter, Tally
 from .._statistics.samples import MAX_GROUPS
 from .._transforms import Tabulated

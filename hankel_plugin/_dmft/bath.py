@@ -8,10 +8,10 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import adjoint
 from .._data import Array, Data, MatsubaraData, finite_array, with_bin_axis, with_bins
 from .._errors import InputError, located
 from .._kernels import frequencies
-from .._projection.sampling import adjoint
 from .._transforms import to_matsubara, to_tau
 from .matrices import hermitian, imaginary, size, square
 from .tail import Limit, limit

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._arrays import adjoint
 from .._data import Array
 from .._poles import Poles
-from .._projection.sampling import adjoint
 from .._transforms import Tabulated
 from .bath import Bath
 from .matrices import hermitian, imaginary, size, square

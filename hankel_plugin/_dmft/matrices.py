@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._arrays import symmetrised
 from .._data import Array
-from .._projection.sampling import adjoint
 
 
 def square(values: Array, block: tuple[int, ...]) -> Array:
@@ -20,7 +20,7 @@ def shaped(matrices: Array, block: tuple[int, ...]) -> Array:
 
 def hermitian(matrices: Array) -> Array:
     """What the real part is for a number. Real, if that loses nothing."""
-    part = (matrices + adjoint(matrices)) / 2
+    part = symmetrised(matrices)
     return part if part.imag.any() else part.real
 
 

@@ -9,10 +9,9 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from .._arrays import adjoint, coupled
 from .._data import Array, Data, LegendreData, TauData
-from .._projection.sampling import adjoint
 from .._statistics.team import Team
 from .bath import Bath
 from .matrices import hermitian, imaginary, shaped, size, square
@@ -79,10 +78,9 @@ def find_symmetry(data: Data, bath: Bath | None, team: Team) -> Symmetry:
     )
     field = np.zeros((1, *present.shape)) if bath is None else bath.field
     slack = _ROUNDING_OF_BATH * size(field) + _ROUNDING * len(field) / data.beta
-    _, group = connected_components(sum(patterns) + (np.abs(field).max(axis=0) > slack), directed=False)
     return Symmetry(
         real=all(reals) and size(field - field.swapaxes(-1, -2)) <= slack,
-        coupled=np.equal.outer(group, group),
+        coupled=coupled(sum(patterns) + (np.abs(field).max(axis=0) > slack)),
         mirrored=all(mirrors),
         even_bath=len(field) > 1 and size(hermitian(field - field[-1])) <= slack,
     )

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import adjoint, symmetrised
 from .._data import Array, Data, TauData, with_bins
 from .._errors import InputError, located
 from .._transforms import Tabulated, to_tau
@@ -15,7 +16,7 @@ from .method import Fit
 from .options import Options
 from .pilot import Survey
 from .pooling import Pooled, as_real
-from .sampling import Sampling, adjoint, as_matrices, hermitian_rows
+from .sampling import Sampling, as_matrices, hermitian_rows
 from .screening import find_sign, hermitian_part, screen
 from .window import widest
 
@@ -25,7 +26,7 @@ _DEFAULT_POINTS = 201
 
 
 def _semidefinite(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh((matrix + adjoint(matrix)) / 2)
+    values, vectors = np.linalg.eigh(symmetrised(matrix))
     kept = vectors[:, values > 0]
     return (kept * values[values > 0]) @ adjoint(kept)
 

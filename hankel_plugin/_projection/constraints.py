@@ -10,11 +10,12 @@ from typing import NoReturn
 import numpy as np
 
 from .. import _kernels
+from .._arrays import adjoint, symmetrised
 from .._data import Array, Data
 from .._errors import InputError, located
 from .options import Options
 from .pooling import Pooled
-from .sampling import Sampling, adjoint, as_matrices
+from .sampling import Sampling, as_matrices
 
 _SLACK = 1e-6
 _DENSITY_SLACK = 0.05
@@ -26,10 +27,6 @@ def clipped(matrices: Array, low: float, high: float = np.inf) -> Array:
     if values.min() >= low and values.max() <= high:
         return matrices
     return (vectors * values.clip(low, high)[..., None, :]) @ adjoint(vectors)
-
-
-def _hermitian(matrices: Array) -> Array:
-    return (matrices + adjoint(matrices)) / 2
 
 
 class Constraints:
@@ -93,8 +90,8 @@ class Constraints:
             ends = self._both_ends(data)
             ends = ends.mean(axis=1, keepdims=True) if self._symmetric else ends
         if moments is None:
-            return _hermitian(ends)
-        return _hermitian(np.concatenate([ends, moments[:, [order - 1 for order in self._orders]]], axis=1))
+            return symmetrised(ends)
+        return symmetrised(np.concatenate([ends, moments[:, [order - 1 for order in self._orders]]], axis=1))
 
     def attainable(self, values: Array) -> Array:
         """One sample's right-hand sides. Noise can push a measured end out of its range."""
@@ -129,7 +126,7 @@ class Constraints:
         if not self._pinned:
             return
         ends = self._both_ends(pooled.mean)[0]
-        size, lowest = np.abs(ends).max(), np.linalg.eigvalsh(_hermitian(ends)).min()
+        size, lowest = np.abs(ends).max(), np.linalg.eigvalsh(symmetrised(ends)).min()
         if self.ends == "density" and lowest < -_DENSITY_SLACK:
             self.refuse("the density lies outside [0, 1], the range of one spin-orbital")
         if self.ends == "given":
@@ -141,14 +138,14 @@ class Constraints:
             if self._symmetric and np.abs(ends[0] - ends[1]).max() > _SLACK * size:
                 self.refuse("symmetric=True contradicts end points that differ")
         if pooled.moments is not None:
-            off = np.abs(_hermitian(ends.sum(axis=0)) - self._identity).max()
+            off = np.abs(symmetrised(ends.sum(axis=0)) - self._identity).max()
             if off > _SLACK or (self.ends == "measured" and not self._sampling.has_ends):
                 self.refuse(f"moments imply |G(0) + G(beta)| = 1, which the pinned ends miss by {off:.2g}")
 
     def _check_moments(self, moments: Array, error: float, omega_max: float | None) -> None:
         if np.abs(moments - adjoint(moments)).max() > 0.05 * np.abs(moments).max() + 10 * error + _SLACK:
             self.refuse("the moments are not Hermitian (real, for a scalar)")
-        first, *second = _hermitian(moments)
+        first, *second = symmetrised(moments)
         energy = max(np.linalg.norm(first, 2), *(np.linalg.norm(m2, 2) ** 0.5 for m2 in second), 1e-300)
         self.moment_energy = float(energy)
         if (

@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import adjoint
 from .._data import Array
 from .cone import Cone, Solution, distance_bound
 from .hermitian import Coordinates
 from .newton_system import NewtonSystem
-from .sampling import adjoint
 
 _FIRST_SPACING = 0.2
 _MAX_STEPS = 120

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from .._arrays import coupled
 from .._data import Array, Data, with_bins
 from .._errors import InputError, located
 from .._limits import MAX_COUPLED_ORBITALS
@@ -103,8 +104,7 @@ def _coupled_orbitals(pooled: Pooled, options: Options) -> list[Array]:
     pattern = sum(
         array.reshape(-1, size, size).any(axis=0) for array in arrays if isinstance(array, np.ndarray)
     )
-    linked = np.asarray(pattern, float) + np.eye(size)
-    labels = (np.linalg.matrix_power(linked + linked.T, size) > 0).argmax(axis=1)
+    labels = coupled(np.asarray(pattern)).argmax(axis=1)
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     largest = max(len(group) for group in groups)
     if largest > MAX_COUPLED_ORBITALS:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from .. import _kernels
+from .._arrays import symmetrised
 from .._data import Array, Data, TauData
 from .._poles import Poles
 
@@ -30,10 +31,6 @@ class Panel:
     basis: Array | None = None
 
 
-def adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
-
-
 def as_matrices(values: Array) -> Array:
     """(bins, points, d, d), with scalars as 1x1."""
     return values if values.ndim == 4 else values[:, :, None, None]
@@ -44,7 +41,7 @@ def hermitian_rows(estimator: str, values: Array) -> Array:
     values = as_matrices(values)
     if estimator == "matsubara":
         values = np.concatenate([values, -1j * values], axis=1)
-    return values.real if values.shape[-1] == 1 else (values + adjoint(values)) / 2
+    return values.real if values.shape[-1] == 1 else symmetrised(values)
 
 
 class Sampling:

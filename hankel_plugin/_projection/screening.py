@@ -6,10 +6,11 @@ from typing import NoReturn
 
 import numpy as np
 
+from .._arrays import symmetrised
 from .._data import Array, Data
 from .._errors import InputError, located
 from .pilot import Pilot
-from .sampling import Sampling, adjoint, as_matrices
+from .sampling import Sampling, as_matrices
 
 _SMALLEST = 1e-120
 _GROSS = 0.25
@@ -89,7 +90,7 @@ def hermitian_part(estimator: str, values: Array) -> Array:
     if estimator == "matsubara":
         return values
     if values.ndim == 4 and values.shape[-1] > 1:
-        return (values + adjoint(values)) / 2
+        return symmetrised(values)
     return np.ascontiguousarray(values.real) if np.iscomplexobj(values) else values
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._adapters.triqs.mesh import Mesh, to_data
+from .._arrays import adjoint
 from .._data import Array, Data, mismatch, with_bins
 from .._dmft.matrices import hermitian, shaped, square
 from .._errors import InputError
-from .._projection.sampling import adjoint
 from .._result import Result
 
 
