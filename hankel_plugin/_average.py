@@ -25,6 +25,14 @@ def average(data: DataT | Iterable[DataT]) -> DataT:
     Warns:
         HankelWarning: If there are enough bins to tell that the flavours are not degenerate.
     """
+    result, alarms = average_with_alarms(data)
+    for message in alarms:
+        warn(located(result.source, message))
+    return result
+
+
+def average_with_alarms(data: DataT | Iterable[DataT]) -> tuple[DataT, list[str]]:
+    """For callers that show the warnings themselves."""
     given = [data] if isinstance(data, Data) else list(data) if isinstance(data, Iterable) else []
     if not given or not all(isinstance(part, Data) for part in given):
         raise InputError("average takes one block or a list of data sets, such as list(sets.values()).")
@@ -57,12 +65,8 @@ def average(data: DataT | Iterable[DataT]) -> DataT:
     )
     result._labels = bin_labels(first)
     if any(_differs(part.values - result.values, result.values) for part in parts):
-        warn(
-            located(
-                first.source, "the averaged flavours differ far beyond their noise: they are not degenerate."
-            )
-        )
-    return result
+        return result, ["the averaged flavours differ far beyond their noise: they are not degenerate."]
+    return result, []
 
 
 def _diagonal(block: Data) -> list[Data]:

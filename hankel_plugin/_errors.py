@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -15,6 +17,17 @@ class HankelWarning(UserWarning):
 def located(source: str, message: str) -> str:
     """Put the file or data set that a message is about in front of it."""
     return f"{source}: {message}" if source else message
+
+
+@contextmanager
+def in_data_set(name: str) -> Iterator[None]:
+    """Say which data set an InputError is about, once."""
+    try:
+        yield
+    except InputError as error:
+        if not name or str(error).startswith("data set "):
+            raise
+        raise InputError(f"data set {name}: {error}") from None
 
 
 def warn(message: str) -> None:

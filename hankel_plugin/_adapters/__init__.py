@@ -50,7 +50,7 @@ def read(
         len(files), beta=beta, select=select, statistics=statistics, columns=columns, iterations=iterations
     )
     share = read_share(files, request, format)
-    return share.sets(agree([share.report]))
+    return share.sets(agree(share.report))
 
 
 def file_names(paths: Path | Iterable[Path]) -> list[str]:

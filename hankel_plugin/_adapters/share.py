@@ -1,7 +1,7 @@
 """Reading many files as bins, in one process or with a share of them on each of several.
 
 share = read_share(my_paths, request)    # a bad file is recorded, not raised
-templates = agree(reports_of_all_shares)  # one InputError for all bad files
+templates = agree(joined_report)         # one InputError for all bad files
 sets = share.sets(templates)
 """
 
@@ -37,6 +37,13 @@ class Report:
     identities: list[tuple[str, Hashable]] = field(default_factory=list)
     layouts: list[Layout] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def joined(self, other: Report) -> Report:
+        """The report of both shares. It takes over their layouts."""
+        for layout in other.layouts:
+            _add(self.layouts, layout)
+        warnings = list(dict.fromkeys(self.warnings + other.warnings))
+        return Report(self.faults + other.faults, self.identities + other.identities, self.layouts, warnings)
 
 
 @dataclass
@@ -168,23 +175,19 @@ def _add(layouts: list[Layout], new: Layout) -> None:
     layouts.append(Layout(new.templates, list(new.paths)))
 
 
-def agree(reports: Sequence[Report]) -> dict[str, Template]:
-    """The data sets that all shares have in common. Raises for all bad files at once, and warns."""
-    faults = [fault for report in reports for fault in report.faults]
+def agree(report: Report) -> dict[str, Template]:
+    """The data sets that all files have in common. Raises for all bad files at once, and warns."""
+    faults, layouts = list(report.faults), list(report.layouts)
     first_names: dict[Hashable, str] = {}
-    layouts: list[Layout] = []
-    for report in reports:
-        for path, identity in report.identities:
-            if identity in first_names:
-                same = (
-                    "given twice"
-                    if first_names[identity] == path
-                    else f"the same file as {first_names[identity]}"
-                )
-                faults.append((path, f"{path}: it is {same}, which would fake a small error. Give it once."))
-            first_names.setdefault(identity, path)
-        for layout in report.layouts:
-            _add(layouts, layout)
+    for path, identity in report.identities:
+        if identity in first_names:
+            same = (
+                "given twice"
+                if first_names[identity] == path
+                else f"the same file as {first_names[identity]}"
+            )
+            faults.append((path, f"{path}: it is {same}, which would fake a small error. Give it once."))
+        first_names.setdefault(identity, path)
     if not layouts and not faults:
         raise InputError("no input file was given. Name the solver's output files.")
     # The majority sets the standard, so that the odd run is blamed even if it comes first.
@@ -194,7 +197,7 @@ def agree(reports: Sequence[Report]) -> dict[str, Template]:
         faults += [(path, f"{path}: {reason}") for path in layout.paths]
     if faults:
         raise InputError(_merged(faults))
-    for message in dict.fromkeys(message for report in reports for message in report.warnings):
+    for message in dict.fromkeys(report.warnings):
         warn(message)
     return layouts[0].templates
 

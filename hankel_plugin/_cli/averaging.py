@@ -6,12 +6,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 
 from .._adapters.entry import Impurity
-from .._average import average
+from .._average import average_with_alarms
 from .._data import Data, with_bins
 from .._errors import InputError
 from .._statistics.bins import offsets
@@ -60,9 +59,7 @@ def averaged(inputs: Inputs, pattern: str, team: Team) -> Inputs:
 
 
 def _average(parts: Sequence[Data]) -> tuple[Data, list[str]]:
-    with catch_warnings(record=True) as caught:
-        data = average(parts if len(parts) > 1 else parts[0])
-    return data, [str(warning.message).removeprefix(f"{parts[0].source}: ") for warning in caught]
+    return average_with_alarms(parts if len(parts) > 1 else parts[0])
 
 
 def _in_groups(data: Data, team: Team) -> Data:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._adapters import file_names, make_request
-from .._adapters.share import Report, _add, agree, read_share
+from .._adapters.share import Report, agree, read_share
 from .._data import Data
 from .._errors import InputError
 from .._statistics.team import Team
@@ -45,7 +45,7 @@ def read_inputs(
     del console.warnings[earlier:]
     # In pairs, so that no rank has to compare the layouts of ten thousand others.
     report, notes = team.broadcast(team.merge((share.report, share.notes), _joined, 0), 0)
-    sets = share.sets(agree([report]))
+    sets = share.sets(agree(report))
     warnings = dict.fromkeys(sets, tuple(console.warnings[earlier:]))
     del console.warnings[earlier:]
     inputs = Inputs(sets, notes, warnings, share.impurities)
@@ -56,12 +56,10 @@ def read_inputs(
 
 def _joined(first: _Findings, second: _Findings) -> _Findings:
     (ours, our_notes), (theirs, their_notes) = first, second
-    for layout in theirs.layouts:
-        _add(ours.layouts, layout)
-    warnings = list(once([ours.warnings, theirs.warnings]))
-    report = Report(ours.faults + theirs.faults, ours.identities + theirs.identities, ours.layouts, warnings)
     names = {**our_notes, **their_notes}
-    return report, {name: once([our_notes.get(name, ()), their_notes.get(name, ())]) for name in names}
+    return ours.joined(theirs), {
+        name: once([our_notes.get(name, ()), their_notes.get(name, ())]) for name in names
+    }
 
 
 def stored_results(files: Sequence[str], options: Namespace, team: Team) -> dict[str, Any] | None:

@@ -5,11 +5,10 @@ Each data set has an owner, which does the steps that cannot be shared. Owners w
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from .._errors import InputError
+from .._errors import in_data_set
 from .._projection.alternating import Alternating
 from .._projection.method import Method
 from .._projection.projector import Projector
@@ -30,14 +29,14 @@ def run(tasks: Sequence[Task], team: Team, progress: Progress | None = None) -> 
     with one_blas_thread():
         sets = []
         for task in tasks:
-            with _named(task):
+            with in_data_set(task.name):
                 sets.append(prepare(task, team))
         means = [prepared.pooled.mean for prepared in sets]
         grids = [output_times(mean, task.n_tau, means) for mean, task in zip(means, tasks, strict=True)]
         methods = _by_owners(tasks, team, lambda at: _method(sets[at]))
         raws, resamplings = [], []
         for prepared, method, tau in zip(sets, methods, grids, strict=True):
-            with _named(prepared.task):
+            with in_data_set(prepared.task.name):
                 raws.append(raw_estimate(prepared, tau, method.sign))
                 resamplings.append(
                     Resampling(method, _samples(prepared, method, team), prepared.task.observe)
@@ -56,19 +55,9 @@ def run(tasks: Sequence[Task], team: Team, progress: Progress | None = None) -> 
 def _by_owners(tasks: Sequence[Task], team: Team, work: Callable[[int], T]) -> list[T]:
     mine = {}
     for at in range(team.rank, len(tasks), team.size):
-        with _named(tasks[at]):
+        with in_data_set(tasks[at].name):
             mine[at] = work(at)
     return [team.broadcast(mine.get(at), at % team.size) for at in range(len(tasks))]
-
-
-@contextmanager
-def _named(task: Task) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if not task.name or str(error).startswith("data set "):
-            raise
-        raise InputError(f"data set {task.name}: {error}") from None
 
 
 def _method(prepared: Prepared) -> Method:

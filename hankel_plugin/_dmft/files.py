@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data import Data
 from .._denoise import Task
-from .._errors import InputError
+from .._errors import InputError, in_data_set
 from .._poles import checked_count
 from .._statistics.resampling import Progress
 from .._statistics.team import Team
@@ -57,14 +57,10 @@ def posed_from_records(
     of_cthyb = []
     for task in tasks:
         records = impurities.get(task.name, ())
-        try:
+        with in_data_set(task.name):
             data = own_bins(task.data, team)
             mine = _baths(task.name, data, records, g0, delta, count)
             bath, warnings = common_bath([one for part in team.gather(mine) for one in part], data.source)
-        except InputError as error:
-            if str(error).startswith("data set "):
-                raise
-            raise InputError(f"data set {task.name}: {error}") from None
         wanted = task.moments is None and task.method == "exact"
         measured = [measured_moments(record, data) for record in records if wanted]
         fewest = min(map(len, measured), default=0) if len(data.values) else 2

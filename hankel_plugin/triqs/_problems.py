@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
 from .._adapters.entry import Impurity
-from .._average import average
+from .._average import average_with_alarms
 from .._data import Data
 from .._denoise import Task
 from .._dmft.density import densities
@@ -102,10 +101,7 @@ def averaged(problems: Sequence[Problem]) -> Problem:
     sets = [checked_data(problem.task.data) for problem in problems]
     if any(problem.task.moments is not first.task.moments for problem in problems):
         raise InputError(f"the degenerate blocks {names} have moments of their own. Give one object for all.")
-    with catch_warnings(record=True) as alarms:  # they are shown with the others, on one rank
-        simplefilter("always")
-        mean = average(sets)
-    unequal = [str(alarm.message).removeprefix(f"{sets[0].source}: ") for alarm in alarms]
+    mean, unequal = average_with_alarms(sets)
     mean.source = names
     bath, warnings = common_bath([(problem.bath, 1) for problem in problems], names, "degenerate blocks")
     return replace(
