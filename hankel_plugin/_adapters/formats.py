@@ -6,7 +6,7 @@ import os
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -35,14 +35,9 @@ _DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, O
 class Listing:
     """What a file holds."""
 
-    format: str
+    #: None for text whose format was not given. `text.detect` names it, at the cost of a second look.
+    format: str | None
     entries: list[Entry]
-
-
-def listing(path: str, request: Request, format: str | None = None) -> Listing:
-    """Describe a file. It is closed again, so the entries cannot be loaded."""
-    with opened(path, request, format) as found:
-        return replace(found, entries=[replace(entry, load=None, impurity=None) for entry in found.entries])
 
 
 def check_format(format: str | None) -> None:
@@ -59,7 +54,7 @@ def opened(path: str, request: Request, format: str | None = None) -> Iterator[L
         if format is not None and _container_of(format) != container:
             raise InputError(f"its content is {container}, which format {format!r} is not. Leave format out.")
         if container == "text":
-            yield Listing(format or text.detect(path), text.entries(path, request, format))
+            yield Listing(format, text.entries(path, request, format))
         elif request.columns is not None:
             raise InputError(f"its content is {container}, not a text table. Leave out columns= (--columns).")
         elif container == "npz":

@@ -42,7 +42,7 @@ def _by_name(found: Listing, kind: str, is_input: bool) -> list[Entry]:
     }
     if named[kind]:
         return named[kind]
-    if readable and found.format in text.FORMATS and not is_input and not any(named.values()):
+    if readable and found.format in (None, *text.FORMATS) and not is_input and not any(named.values()):
         return readable  # columns need no titles
     names = ", ".join(entry.name for entry in readable) or "nothing that can be read"
     what = "G0" if kind == "g0" else "the hybridisation"

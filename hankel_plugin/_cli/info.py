@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .._adapters import file_names, make_request
+from .._adapters import file_names, make_request, text
 from .._adapters.entry import Entry, Request
 from .._adapters.formats import check_format, opened
 from .._adapters.selection import chosen
@@ -42,7 +42,8 @@ def run(options: Namespace, console: Console, team: Team) -> None:
 def _content(path: str, request: Request, format: str | None) -> tuple[str, tuple[Entry, ...]]:
     with opened(path, request, format) as found:
         entries = chosen(found.entries, request.select) if request.select else found.entries
-        return found.format, tuple(replace(entry, load=None, impurity=None) for entry in entries)
+        format = found.format or text.detect(path)
+        return format, tuple(replace(entry, load=None, impurity=None) for entry in entries)
 
 
 def _say_entries(console: Console, entries: Sequence[Entry]) -> None:

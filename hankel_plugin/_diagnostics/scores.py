@@ -25,7 +25,7 @@ FEATURES = slice(ROUGHNESS + 1, None)
 
 
 def bin_scores(values: Array, mean: Data) -> Array:
-    """(bins, k) for `values` (bins, points, ...). No row depends on another."""
+    """(bins, k) for `values` (bins, points, ...), made Hermitian like `mean`. No row depends on another."""
     scale, largest = noise_scale(mean), np.abs(mean.values).max() or 1.0
     rows = max(_CHUNK_VALUES // scale.size, 1)
     # The overlap with the mean shows a wrong scale best. At this length it is as noisy as other features.
@@ -34,8 +34,6 @@ def bin_scores(values: Array, mean: Data) -> Array:
     parts = []
     for at in range(0, max(len(values), 1), rows):
         part = values[at : at + rows]
-        if part.ndim == 4 and not isinstance(mean, MatsubaraData):
-            part = (part + part.conj().swapaxes(2, 3)) / 2
         deviations = part - mean.values
         roughness = largest * _roughness(deviations * (1 / largest), mean)
         deviations *= 1 / scale

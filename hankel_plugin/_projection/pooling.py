@@ -109,14 +109,14 @@ class Weights:
     def mean(self, values: Array) -> Array:
         return exact_sums(lambda part: scaled_by(self.shares[part], values[part]), len(values), self.combine)
 
-    def scatter(self, deviations: Callable[[slice], Array], factor: float | None = None) -> Array:
+    def scatter(self, deviations: Callable[[slice], Array]) -> Array:
         """The standard error of the mean, from the bins' `deviations` from it."""
         total = exact_sums(
             lambda part: squares(scaled_by(self.shares[part], deviations(part))),
             len(self.shares),
             self.combine,
         )
-        return roots(total * (factor or self.bins / max(self.bins - 1, 1)))
+        return roots(total * (self.bins / max(self.bins - 1, 1)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,12 +64,8 @@ class Problem:
         return min(accuracy / self.norm, 1e-6 if self._by_active_set else 4e-6 * self._space.size)
 
     def explore(self, target: Array, accuracy: float, start: Solution | None = None) -> Solution:
-        """One attempt, which may stop as early as `accuracy` allows. The start may lie in another window."""
-        if start is not None:
-            start = (
-                replace(start, u=np.unique(start.u.clip(*self.cone.window))) if self._by_active_set else None
-            )
-        return self._attempt(target, min(accuracy / self.norm, 1e-2), start)
+        """One attempt, which may stop as early as `accuracy` allows. Only active sets use the `start`."""
+        return self._attempt(target, min(accuracy / self.norm, 1e-2), start if self._by_active_set else None)
 
     def rough_misfit(self, target: Array, accuracy: float, near: Solution) -> float:
         """An upper bound on the misfit of a scalar, from fixed energies and those `near` the optimum."""

@@ -120,8 +120,8 @@ def project_samples(sets: Sequence[Resampling], team: Team, progress: Progress |
             dealt += count
         else:
             mine += [(resampling, k) for k in range(count)]
-    longest = max(team.gather(len(mine)))
-    total = sum(team.gather(len(mine)))
+    counts = team.gather(len(mine))
+    longest, total = max(counts), sum(counts)
     # Members meet every few seconds, to learn of a failure. More often would make the fast ones wait.
     done, batch = 0, 1
     while done < longest:

@@ -1,13 +1,14 @@
 """What the tests of the readers ask of a file, besides `hp.read`."""
 
 from hankel_plugin._adapters.entry import Request
-from hankel_plugin._adapters.formats import listing
+from hankel_plugin._adapters.formats import opened
 from hankel_plugin._adapters.share import read_share
 
 
 def reasons(path):
     """Why each data set is left out; None for those that are read."""
-    return {entry.name: entry.left_out for entry in listing(str(path), Request()).entries}
+    with opened(str(path), Request()) as found:
+        return {entry.name: entry.left_out for entry in found.entries}
 
 
 def impurities(path):
